@@ -1,0 +1,79 @@
+"""Every way in which the guard refuses a request. No message quotes the token."""
+
+from collections.abc import Iterable
+
+
+class GuardError(Exception):
+    """A refusal, with all that an HTTP reply needs."""
+
+    status = 401
+    code = "unauthorized"
+
+    def __init__(self, detail: str, *, checked: str = "") -> None:
+        super().__init__(detail)
+        self.detail = detail
+        #: The checks that ran, space-separated; the last one failed.
+        self.checked = checked
+
+    @property
+    def challenge(self) -> str | None:
+        """The value for `WWW-Authenticate` (RFC 6750 section 3)."""
+        return None
+
+
+class MissingToken(GuardError):
+    code = "missing_token"
+
+    def __init__(self, detail: str = "Send an access token in the Authorization header.") -> None:
+        super().__init__(detail)
+
+    @property
+    def challenge(self) -> str:
+        return "Bearer"  # section 3.1: no error code when no credential was offered
+
+
+class InvalidToken(GuardError):
+    code = "invalid_token"
+
+    @property
+    def challenge(self) -> str:
+        return f'Bearer error="invalid_token", error_description="{_quotable(self.detail)}"'
+
+
+class InvalidProof(InvalidToken):
+    code = "invalid_dpop_proof"
+
+    def __init__(self, detail: str) -> None:
+        super().__init__(detail, checked="proof")
+
+    @property
+    def challenge(self) -> str:
+        return f'DPoP error="invalid_dpop_proof", error_description="{_quotable(self.detail)}"'
+
+
+class MissingRole(GuardError):
+    status = 403
+    code = "missing_role"
+
+    def __init__(self, roles: Iterable[str]) -> None:
+        self.roles = tuple(sorted(roles))
+        super().__init__(f"This needs one of: {', '.join(self.roles)}.", checked="role")
+
+    @property
+    def challenge(self) -> str:
+        return f'Bearer error="insufficient_scope", error_description="{_quotable(self.detail)}"'
+
+
+class ProviderUnavailable(GuardError):
+    """The token could not be judged. It may be good, so the caller should keep it and try again."""
+
+    status = 503
+    code = "provider_unavailable"
+
+    def __init__(self, detail: str = "The identity provider cannot be reached.") -> None:
+        super().__init__(detail)
+
+
+def _quotable(text: str) -> str:
+    """Keep to the characters that RFC 6750 allows, so that a role's name cannot end the header."""
+    return "".join(c if " " <= c <= "~" and c not in '"\\' else "?" for c in text[:300])

@@ -1,0 +1,113 @@
+"""The FastAPI face: dependencies that give a handler its caller."""
+
+import json
+from http import HTTPStatus
+from typing import Any, Self
+from urllib.parse import quote
+
+from fastapi import FastAPI, HTTPException, Request, Response
+from fastapi.openapi.models import HTTPBearer, OpenIdConnect
+from fastapi.security.base import SecurityBase
+
+from teapot_guard.caller import Caller
+from teapot_guard.dpop import ProofChecker
+from teapot_guard.errors import GuardError, InvalidToken, MissingRole
+from teapot_guard.header import read_authorization
+from teapot_guard.provider import Provider
+from teapot_guard.verifier import JWTVerifier, Verifier
+
+
+class Guard:
+    """Use `Depends(guard.caller)` for anyone signed in, and `Depends(guard.require(...))` for roles.
+
+    With `issuer`, the OpenAPI page signs in there; without, it asks for a token to paste.
+    With `proofs` and `public_url` (scheme, host and port as clients write them), DPoP tokens are accepted too.
+    """
+
+    def __init__(
+        self,
+        verifier: Verifier,
+        *,
+        issuer: str | None = None,
+        proofs: ProofChecker | None = None,
+        public_url: str | None = None,
+    ) -> None:
+        if proofs and not public_url:
+            raise ValueError("checking DPoP proofs needs public_url")
+        self.verifier = verifier
+        self.issuer = issuer
+        self._proofs = proofs
+        self._public_url = (public_url or "").rstrip("/")
+        self.caller = Requirement(self, frozenset())
+
+    @classmethod
+    def for_issuer(cls, issuer: str, *, audience: str, inner_url: str | None = None, **options: Any) -> Self:
+        """A guard that checks the issuer's JWTs. `options` go to `JWTVerifier`."""
+        return cls(JWTVerifier(Provider(issuer, inner_url=inner_url), audience=audience, **options), issuer=issuer)
+
+    def require(self, *any_of_roles: str) -> "Requirement":
+        if not any_of_roles or not all(":" in role for role in any_of_roles):
+            raise ValueError("require() takes one or more roles named ORIGIN:ROLE, such as 'realm:tea_admin'")
+        return Requirement(self, frozenset(any_of_roles))
+
+    def install(self, app: FastAPI, *, client_id: str | None = None) -> None:
+        """Answer refusals with problem documents, and let the OpenAPI page sign in as the public client `client_id`."""
+        app.exception_handlers.setdefault(GuardError, _problem)
+        if client_id:
+            app.swagger_ui_init_oauth = {
+                "clientId": client_id,
+                "scopes": "openid",
+                "usePkceWithAuthorizationCodeGrant": True,
+            }
+
+    async def authenticate(self, request: Request) -> Caller:
+        scope = request.scope
+        token, proof = read_authorization(scope["headers"])
+        if proof is None:
+            return await self.verifier.verify(token)
+        if self._proofs is None:
+            raise InvalidToken("DPoP tokens are not accepted here.")
+        path = scope["raw_path"].decode("latin-1") if scope.get("raw_path") else quote(scope["path"])
+        return await self._proofs.authenticate(
+            self.verifier, proof, method=scope["method"], url=self._public_url + path, access_token=token
+        )
+
+
+class Requirement(SecurityBase):
+    """One dependency with none beneath it, because FastAPI pays for each level on every request."""
+
+    scheme_name = "AccessToken"
+
+    def __init__(self, guard: Guard, any_of_roles: frozenset[str]) -> None:
+        self._guard = guard
+        self._roles = any_of_roles
+        self.model = (
+            OpenIdConnect(openIdConnectUrl=f"{guard.issuer.rstrip('/')}/.well-known/openid-configuration")
+            if guard.issuer
+            else HTTPBearer()
+        )
+
+    async def __call__(self, request: Request) -> Caller:
+        try:
+            # Once per request: a second requirement on the route would see the DPoP proof as a replay.
+            callers: dict[Guard, Caller] = request.scope.setdefault("teapot_guard", {})
+            caller = callers.get(self._guard)
+            if caller is None:
+                caller = callers[self._guard] = await self._guard.authenticate(request)
+            if self._roles and self._roles.isdisjoint(caller.roles):
+                raise MissingRole(self._roles)
+        except GuardError as error:
+            if GuardError in request.app.exception_handlers:
+                raise
+            raise HTTPException(error.status, error.detail, _headers(error)) from error
+        return caller
+
+
+def _headers(error: GuardError) -> dict[str, str]:
+    return {"WWW-Authenticate": error.challenge} if error.challenge else {}
+
+
+async def _problem(request: Request, error: GuardError) -> Response:
+    title = HTTPStatus(error.status).phrase
+    body = {"type": "about:blank", "title": title, "status": error.status, "code": error.code, "detail": error.detail}
+    return Response(json.dumps(body), error.status, _headers(error), "application/problem+json")

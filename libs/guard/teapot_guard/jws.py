@@ -1,0 +1,98 @@
+"""Signed JSON, by PyJWT. Every failure becomes `InvalidToken`."""
+
+import base64
+import hashlib
+import json
+from collections.abc import Collection, Mapping
+from typing import Any
+
+import jwt
+from cryptography.exceptions import UnsupportedAlgorithm
+from cryptography.hazmat.primitives.asymmetric.rsa import RSAPublicKey
+
+from teapot_guard.errors import InvalidToken
+
+MAX_TOKEN_LENGTH = 32_768
+
+# Asymmetric only: with `none` or an HMAC, whoever can check a token can also make one.
+_RSA = ("RS256", "RS384", "RS512", "PS256", "PS384", "PS512")
+_BY_CURVE = {"P-256": "ES256", "P-384": "ES384", "P-521": "ES512", "Ed25519": "EdDSA", "Ed448": "EdDSA"}
+DEFAULT_ALGORITHMS = (*_RSA, "ES256", "ES384", "ES512", "EdDSA")
+
+_PUBLIC_MEMBERS = {"RSA": ("e", "kty", "n"), "EC": ("crv", "kty", "x", "y"), "OKP": ("crv", "kty", "x")}
+_jws = jwt.PyJWS()
+
+
+class PublicKey:
+    """A JWK that can check signatures. Raises ValueError for any other."""
+
+    __slots__ = ("algorithms", "key", "withdrawn")
+
+    def __init__(self, jwk: Mapping[str, Any]) -> None:
+        try:
+            if "d" in jwk or jwk.get("use", "sig") != "sig" or "verify" not in jwk.get("key_ops", ["verify"]):
+                raise ValueError("not a public signing key")
+            fitting = _RSA if jwk["kty"] == "RSA" else (_BY_CURVE[jwk["crv"]],)
+            self.algorithms = tuple(name for name in fitting if jwk.get("alg", name) == name)
+            self.key = jwt.PyJWK(_public_members(jwk), self.algorithms[0]).key
+        except (jwt.PyJWTError, UnsupportedAlgorithm, LookupError, TypeError, AttributeError) as error:
+            raise ValueError("not a usable key") from error
+        # The upper bounds keep a key that the caller chose (DPoP) from costing much to check.
+        if isinstance(self.key, RSAPublicKey) and not (
+            2048 <= self.key.key_size <= 8192 and self.key.public_numbers().e < 2**32
+        ):
+            raise ValueError("an RSA key needs 2048 to 8192 bits")
+        #: Set once the provider no longer lists the key; cached tokens that it signed then stop working.
+        self.withdrawn = False
+
+
+def allowed_algorithms(algorithms: Collection[str]) -> tuple[str, ...]:
+    if not algorithms or not set(algorithms) <= set(DEFAULT_ALGORITHMS):
+        raise ValueError(f"algorithms must be some of {', '.join(DEFAULT_ALGORITHMS)}")
+    return tuple(algorithms)
+
+
+def unverified_header(token: str, algorithms: Collection[str]) -> dict[str, Any]:
+    if len(token) > MAX_TOKEN_LENGTH:
+        raise InvalidToken(f"The token is longer than {MAX_TOKEN_LENGTH} characters.", checked="signature")
+    try:
+        # Padding is refused so that one token has one spelling, in caches and in replay stores.
+        if token.count(".") != 2 or "=" in token:
+            raise ValueError
+        header = _jws.get_unverified_header(token.partition(".")[0] + "..")  # the payload is decoded later, once
+    except (jwt.PyJWTError, ValueError, TypeError):
+        raise InvalidToken("The token is not a JWT.", checked="signature") from None
+    if header.get("alg") not in DEFAULT_ALGORITHMS or header["alg"] not in algorithms:
+        raise InvalidToken("The token's signature algorithm is not allowed.", checked="signature")
+    return header
+
+
+def signed_claims(token: str, key: PublicKey) -> dict[str, Any]:
+    """Check the signature and nothing else."""
+    try:
+        claims = json.loads(_jws.decode(token, key.key, key.algorithms))
+    except (jwt.PyJWTError, ValueError, TypeError, RecursionError):
+        raise InvalidToken("The token's signature is wrong, or the token is damaged.", checked="signature") from None
+    if not isinstance(claims, dict):
+        raise InvalidToken("The token holds no claims.", checked="signature")
+    return claims
+
+
+def media_type(header: Mapping[str, Any]) -> str:
+    """The header's `typ`, in the short lower-case form of RFC 7515 section 4.1.9."""
+    value = header.get("typ")
+    return value.lower().removeprefix("application/") if isinstance(value, str) else ""
+
+
+def thumbprint(jwk: Mapping[str, Any]) -> str:
+    """A key's SHA-256 thumbprint (RFC 7638)."""
+    return digest(json.dumps(_public_members(jwk), separators=(",", ":"), sort_keys=True))
+
+
+def digest(text: str) -> str:
+    hashed = hashlib.sha256(text.encode(errors="surrogatepass")).digest()
+    return base64.urlsafe_b64encode(hashed).rstrip(b"=").decode()
+
+
+def _public_members(jwk: Mapping[str, Any]) -> dict[str, Any]:
+    return {name: jwk[name] for name in _PUBLIC_MEMBERS[jwk["kty"]]}
