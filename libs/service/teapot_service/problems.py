@@ -1,0 +1,107 @@
+"""Errors as RFC 9457 problem documents, each with a stable `code`."""
+
+from __future__ import annotations
+
+import json
+from collections.abc import Mapping, Sequence
+from http import HTTPStatus
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from fastapi import FastAPI
+    from starlette.types import Receive, Scope, Send
+
+    from teapot_guard import GuardError
+
+MEDIA_TYPE = "application/problem+json"
+MAX_CAUSES = 5
+MAX_CAUSE_LENGTH = 200
+
+_ROUTING = {
+    404: ("not_found", "There is nothing at this address."),
+    405: ("method_not_allowed", "This address does not take that method."),
+}
+
+
+class Problem(Exception):
+    """An error that the caller is told about. It is also an ASGI application that sends itself."""
+
+    def __init__(self, status: int, code: str, detail: str, headers: Mapping[str, str] | None = None) -> None:
+        super().__init__(detail)
+        self.status = status
+        self.code = code
+        self.detail = detail
+        self.headers = dict(headers or {})
+
+    def body(self) -> bytes:
+        document = {
+            "type": "about:blank",
+            "title": HTTPStatus(self.status).phrase,
+            "status": self.status,
+            "code": self.code,
+            "detail": self.detail,
+        }
+        return json.dumps(document, separators=(",", ":")).encode()
+
+    async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
+        body = self.body()
+        headers = [(b"content-type", MEDIA_TYPE.encode()), (b"content-length", b"%d" % len(body))]
+        headers += [(name.lower().encode(), value.encode("latin-1", "replace")) for name, value in self.headers.items()]
+        await send({"type": "http.response.start", "status": self.status, "headers": headers})
+        await send({"type": "http.response.body", "body": body})
+
+
+def unavailable(code: str, detail: str) -> Problem:
+    """A 503 that invites another try."""
+    return Problem(503, code, detail, {"Retry-After": "1"})
+
+
+def not_found() -> Problem:
+    """The one 404, so that what is hidden looks like what never was."""
+    return Problem(404, *_ROUTING[404])
+
+
+def refusal(error: GuardError) -> Problem:
+    """The guard's verdict as a problem, with its RFC 6750 challenge."""
+    if error.status == 503:
+        return unavailable(error.code, error.detail)
+    headers = {"WWW-Authenticate": error.challenge} if error.challenge else None
+    return Problem(error.status, error.code, error.detail, headers)
+
+
+def invalid(causes: Sequence[Mapping[str, Any]]) -> Problem:
+    """A 422 from pydantic's errors. It names fields and reasons, and never repeats a value."""
+    named = [f"{'.'.join(map(str, cause['loc']))[:MAX_CAUSE_LENGTH]}: {cause['msg']}" for cause in causes[:MAX_CAUSES]]
+    return Problem(422, "invalid_request", "; ".join(named))
+
+
+def install(app: FastAPI) -> None:
+    """Answer problems, refusals, invalid requests and routing errors as problem documents."""
+    # Imported here: the gateway sends problems without loading FastAPI.
+    from fastapi import Request, Response
+    from fastapi.exceptions import RequestValidationError
+    from starlette.exceptions import HTTPException
+
+    from teapot_guard import GuardError
+
+    def as_problem(error: Exception) -> Problem:
+        if isinstance(error, Problem):
+            return error
+        if isinstance(error, GuardError):
+            return refusal(error)
+        if isinstance(error, RequestValidationError):
+            return invalid(error.errors())
+        if not isinstance(error, HTTPException):
+            return Problem(500, "internal_error", "The service failed. Its log has the cause.")
+        if error.status_code == 400 and error.__cause__ is not None:
+            # FastAPI's answer to JSON that is too deep, is not UTF-8 or holds an endless number.
+            return Problem(422, "invalid_request", "body: This is not JSON that can be read.")
+        fallback = (HTTPStatus(error.status_code).name.lower(), str(error.detail))
+        return Problem(error.status_code, *_ROUTING.get(error.status_code, fallback), error.headers)
+
+    async def answer(request: Request, error: Exception) -> Response:
+        problem = as_problem(error)
+        return Response(problem.body(), problem.status, problem.headers, MEDIA_TYPE)
+
+    for kind in (Problem, GuardError, RequestValidationError, HTTPException, Exception):
+        app.add_exception_handler(kind, answer)

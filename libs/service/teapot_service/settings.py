@@ -1,0 +1,176 @@
+"""Settings that the services share, read from `TEAPOT_*` environment variables; `__` nests."""
+
+import os
+from pathlib import Path
+from typing import Annotated, Literal, Self, TypeVar
+from urllib.parse import urlsplit
+
+from pydantic import AfterValidator, BaseModel, ConfigDict, Field, FilePath, ValidationError, model_validator
+from pydantic_settings import BaseSettings, SettingsConfigDict, SettingsError
+
+from teapot_service.server import split_address
+
+PREFIX = "TEAPOT_"
+_FOR_OTHER_PROGRAMS = ("TEAPOT_DATA_DIR", "TEAPOT_CACHE_DIR", "TEAPOT_TEST_", "TEAPOT_GATEWAY_")
+
+
+def _address(value: str) -> str:
+    split_address(value)
+    return value
+
+
+def _url(*schemes: str) -> AfterValidator:
+    def check(value: str) -> str:
+        parts = urlsplit(value)
+        if parts.scheme not in schemes or not (parts.netloc or parts.scheme == "unix"):
+            raise ValueError(f"must be a URL that begins with {' or '.join(f'{scheme}://' for scheme in schemes)}")
+        return value
+
+    return AfterValidator(check)
+
+
+Address = Annotated[str, AfterValidator(_address)]
+HttpUrl = Annotated[str, _url("http", "https")]
+
+
+class Section(BaseModel):
+    model_config = ConfigDict(extra="forbid", frozen=True)
+
+
+class TLSSettings(Section):
+    certificate_file: FilePath | None = None
+    key_file: FilePath | None = None
+    ca_file: FilePath | None = None
+
+    @model_validator(mode="after")
+    def _both_or_neither(self) -> Self:
+        if (self.certificate_file is None) != (self.key_file is None):
+            raise ValueError("CERTIFICATE_FILE and KEY_FILE go together")
+        return self
+
+
+class MongoDBSettings(Section):
+    url: Annotated[str, _url("mongodb", "mongodb+srv")] = Field(repr=False)
+    database: str = Field(pattern=r"^[A-Za-z0-9_-]{1,63}$")
+    username: str | None = None
+    password_file: FilePath | None = None
+    timeout_seconds: float = Field(3, gt=0, le=60)
+
+
+class ValkeySettings(Section):
+    url: Annotated[str, _url("valkey", "valkeys", "redis", "rediss", "unix")] = Field(repr=False)
+    password_file: FilePath | None = None
+
+
+class ProviderSettings(Section):
+    issuer: HttpUrl
+    inner_url: HttpUrl | None = None
+    audience: str = Field("teapot-api", min_length=1)
+    accept_stock_tokens: bool = False
+    role_claims: dict[str, str] | None = None
+    cache_size: int = Field(10_000, ge=0)
+    docs_client_id: str | None = None
+
+
+class IntrospectionSettings(Section):
+    client_id: str = "teapot-api"
+    client_secret_file: FilePath
+    cache_seconds: float = Field(0, ge=0, le=3600)
+
+
+class IdentitySettings(Section):
+    url: HttpUrl
+
+
+class PolicySettings(Section):
+    files: list[Path] = []
+
+
+class OPASettings(Section):
+    url: HttpUrl
+
+
+class ProcessSettings(BaseSettings):
+    """What any service needs in order to run."""
+
+    model_config = SettingsConfigDict(env_prefix=PREFIX, env_nested_delimiter="__", env_ignore_empty=True, frozen=True)
+
+    listen: Address
+    metrics_listen: Address | None = None
+    configuration: str = Field("", pattern=r"^[\w.-]*$")
+    advertise_url: HttpUrl | None = None
+    log_level: Literal["debug", "info", "warning", "error"] = "info"
+    log_requests: bool = True
+    report_hops: bool = False
+    max_requests: int = Field(256, ge=1)
+    tls: TLSSettings = TLSSettings()
+    mongodb: MongoDBSettings
+    valkey: ValkeySettings | None = None
+
+    @property
+    def own_url(self) -> str:
+        """Where callers reach this instance."""
+        return self.advertise_url or f"{'https' if self.tls.certificate_file else 'http'}://{self.listen}"
+
+
+_SECTIONS_NEEDED = {
+    "jwt": {"provider": "ISSUER"},
+    "introspection": {"provider": "ISSUER", "introspection": "CLIENT_SECRET_FILE"},
+    "internal-token": {"identity": "URL", "valkey": "URL"},
+    "policy": {"provider": "ISSUER"},
+    "opa": {"provider": "ISSUER", "opa": "URL"},
+}
+
+
+class ServiceSettings(ProcessSettings):
+    """A resource service. `access` has no default, so security is never off by omission."""
+
+    access: Literal["none", "jwt", "introspection", "internal-token", "policy", "opa"]
+    provider: ProviderSettings | None = None
+    introspection: IntrospectionSettings | None = None
+    identity: IdentitySettings | None = None
+    policy: PolicySettings = PolicySettings()
+    opa: OPASettings | None = None
+
+    @model_validator(mode="after")
+    def _has_what_access_needs(self) -> Self:
+        for section, field in _SECTIONS_NEEDED.get(self.access, {}).items():
+            if getattr(self, section) is None:
+                raise ValueError(f"{PREFIX}{section.upper()}__{field} is required when {PREFIX}ACCESS is {self.access}")
+        return self
+
+
+S = TypeVar("S", bound=BaseSettings)
+
+
+def load(kind: type[S]) -> S:
+    """Read the environment, or stop the process with the name of each setting that is unknown, missing or wrong."""
+    faults = [
+        f"{name}: there is no such setting"
+        for name in sorted(os.environ)
+        if name.upper().startswith(PREFIX)
+        and not name.startswith(_FOR_OTHER_PROGRAMS)
+        and not _is_known(kind, name[len(PREFIX) :].lower())
+    ]
+    try:
+        settings = kind()
+    except SettingsError as error:
+        faults.append(f"{error}: a list or a table is written as JSON")
+    except ValidationError as error:
+        for cause in error.errors():
+            name = PREFIX + "__".join(map(str, cause["loc"])).upper() + ": " if cause["loc"] else ""
+            reason = "there is no such setting" if cause["type"] == "extra_forbidden" else cause["msg"]
+            faults.append(name + reason.removeprefix("Value error, "))
+    if faults:
+        raise SystemExit("\n".join(dict.fromkeys(faults)))
+    return settings
+
+
+def _is_known(kind: type[BaseSettings], name: str) -> bool:
+    """pydantic checks the names inside a section, but passes over every other variable that it does not know."""
+    first, nested, _ = name.partition("__")
+    if first not in kind.model_fields:
+        return False
+    annotation = kind.model_fields[first].annotation
+    choices = getattr(annotation, "__args__", (annotation,))
+    return not nested or any(isinstance(choice, type) and issubclass(choice, BaseModel) for choice in choices)
