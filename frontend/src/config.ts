@@ -1,0 +1,27 @@
+/** What the gateway says about itself. The same build serves every configuration. */
+import { send } from "./http";
+
+export interface DemoAccount {
+  username: string;
+  password: string;
+  may: string;
+}
+
+export interface Config {
+  name: string;
+  mode: "client" | "resource-server" | "none";
+  issuer?: string;
+  client_id?: string;
+  scope?: string;
+  signed_in?: boolean;
+  demo?: { configurations?: Record<string, string>; accounts?: DemoAccount[]; features?: string[] };
+}
+
+/** Set once, before anything but the start screen is drawn. */
+export let config: Config;
+
+export async function loadConfig(): Promise<void> {
+  config = (await send<Config>("GET", "/auth/config")).body;
+}
+
+export const hasFeature = (feature: "identity" | "books") => config.demo?.features?.includes(feature) ?? false;

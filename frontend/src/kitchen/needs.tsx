@@ -1,0 +1,60 @@
+/** What each control needs. These are hints for people: the services decide, so every control can still be tried. */
+import { config } from "../config";
+import { session } from "../session";
+import { useStore } from "../store";
+import { Icon } from "../ui/Icon";
+
+const TEA_USER = "realm:tea_user";
+const TEA_ADMIN = "realm:tea_admin";
+const USER = "teapot-gateway:user";
+const PRIVILEGED = "teapot-gateway:privileged_user";
+const ADMIN = "teapot-gateway:admin";
+
+const NEEDS = {
+  readTeas: [TEA_USER, TEA_ADMIN, ADMIN],
+  editTeas: [ADMIN],
+  brew: [USER, PRIVILEGED, ADMIN],
+  brewSpecial: [PRIVILEGED, ADMIN],
+  refill: [ADMIN],
+  readCounts: [TEA_ADMIN],
+};
+
+export type Need = keyof typeof NEEDS;
+
+/** A role is `ORIGIN:NAME`: the realm's `admin` is not a client's `admin`. */
+export function splitRole(role: string): { origin: string; name: string } {
+  const colon = role.indexOf(":");
+  return { origin: role.slice(0, Math.max(colon, 0)), name: role.slice(colon + 1) };
+}
+
+const anyOf = new Intl.ListFormat("en-GB", { type: "disjunction" });
+
+/** What the account lacks, in words, or null if it lacks nothing. */
+export function useLack(need: Need): string | null {
+  const { me } = useStore(session);
+  const roles = NEEDS[need];
+  if (config.mode === "none" || roles.some((role) => me?.roles.includes(role))) return null;
+  return `Needs the role ${anyOf.format(roles.map((role) => splitRole(role).name))}`;
+}
+
+export function Lack({ text, id }: { text: string | null; id?: string }) {
+  if (!text) return null;
+  return (
+    <small class="lack" id={id}>
+      <Icon name="lock" />
+      {text}
+    </small>
+  );
+}
+
+/** Stands in for something that the account is not expected to see. */
+export function Locked({ text, attempt }: { text: string; attempt: () => void }) {
+  return (
+    <div class="empty">
+      <Lack text={text} />
+      <button type="button" onClick={attempt}>
+        Try anyway
+      </button>
+    </div>
+  );
+}

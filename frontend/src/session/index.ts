@@ -1,0 +1,93 @@
+/** Who is signed in, whichever way this gateway does it. */
+import { config } from "../config";
+import { Problem, send } from "../http";
+import { here, navigate } from "../router";
+import { Store } from "../store";
+import { cookieLogin } from "./cookie";
+import { type Credential, type Login, NO_CREDENTIAL } from "./login";
+
+export interface Me {
+  name: string;
+  subject: string | null;
+  roles: string[];
+  expires_at: number | null;
+}
+
+export interface Session {
+  me: Me | null;
+  /** The login ended in mid-use. `me` stays, so that the page and what was typed into it stay too. */
+  ended?: boolean;
+  /** Why signing in failed. */
+  problem?: Problem;
+}
+
+/** The switch adds this to its links while someone is signed in: the next gateway then signs them in too. */
+export const CARRY_ON = "#carry-on";
+
+export const session = new Store<Session>({ me: null });
+
+const otherTabs = new BroadcastChannel("teapot.session");
+let login: Login | undefined;
+
+export async function startSession(): Promise<void> {
+  const carryOn = location.hash === CARRY_ON;
+  if (carryOn) navigate(here(), { replace: true });
+
+  if (config.mode === "client") login = cookieLogin(config);
+  // Loaded on demand: a page that holds no tokens needs no OAuth library.
+  if (config.mode === "resource-server") login = (await import("./token")).tokenLogin(config, () => void recheck());
+
+  try {
+    if (!login || (await login.resume())) session.set({ me: await whoAmI() });
+    if (carryOn && !session.value.me) await signIn();
+  } catch (error) {
+    session.set({ me: null, problem: Problem.from(error) });
+  }
+
+  otherTabs.onmessage = () => void login?.forget().then(markEnded);
+  document.addEventListener("visibilitychange", () => {
+    if (!document.hidden) void recheck();
+  });
+  // "Back" after signing out must not bring back a frozen page, with its data and its tokens.
+  addEventListener("pageshow", (event) => {
+    if (event.persisted) location.reload();
+  });
+}
+
+async function whoAmI(): Promise<Me | null> {
+  const { headers } = (await login?.credential()) ?? NO_CREDENTIAL;
+  try {
+    return (await send<Me>("GET", "/auth/me", { headers })).body;
+  } catch (error) {
+    if (error instanceof Problem && error.status === 401) return null;
+    throw error;
+  }
+}
+
+function markEnded(): void {
+  if (session.value.me) session.set({ me: session.value.me, ended: true });
+}
+
+/** Asks the gateway whether the login still holds. No answer is no verdict. */
+export async function recheck(): Promise<void> {
+  if (!login || !session.value.me) return;
+  const me = await whoAmI().catch(() => undefined);
+  if (me) session.set({ me });
+  if (me === null) markEnded();
+}
+
+export async function credential(): Promise<Credential> {
+  const held = (await login?.credential()) ?? NO_CREDENTIAL;
+  return session.value.me ? held : { ...held, kind: "none" };
+}
+
+export async function signIn(username?: string): Promise<void> {
+  await login?.signIn(here(), username);
+}
+
+export async function signOut(): Promise<void> {
+  await login?.signOut(() => {
+    sessionStorage.clear();
+    otherTabs.postMessage("signed-out");
+  });
+}

@@ -1,0 +1,19 @@
+/** What the page needs from a way of signing in. Each mode of the gateway has one. */
+export interface Login {
+  /** Picks up an existing login, if there may be one. False means that there is none. */
+  resume(): Promise<boolean>;
+  credential(): Promise<Credential>;
+  /** Leaves the page, and comes back to `next`. */
+  signIn(next: string, username?: string): Promise<void>;
+  /** Ends the login, calls `ended`, then leaves for the provider, which sends the browser on to /goodbye. */
+  signOut(ended: () => void): Promise<void>;
+  /** Drops whatever this tab holds. */
+  forget(): Promise<void>;
+}
+
+export interface Credential {
+  kind: "none" | "cookie" | "jwt";
+  headers: Record<string, string>;
+}
+
+export const NO_CREDENTIAL: Credential = { kind: "none", headers: {} };

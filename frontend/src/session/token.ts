@@ -1,0 +1,147 @@
+/** Mode `resource-server`: the page is a public OAuth client (code flow, PKCE) and keeps its tokens in memory. */
+import { ErrorResponse, InMemoryWebStorage, type User, UserManager, WebStorageStateStore } from "oidc-client-ts";
+import type { Config } from "../config";
+import { Problem } from "../http";
+import { here, navigate } from "../router";
+import { type Login, NO_CREDENTIAL } from "./login";
+
+const RENEW_AT_FRACTION = 0.75;
+const WAIT_SECONDS = 10;
+/** Says only that this tab was signed in; it holds no token. */
+const WAS_SIGNED_IN = "teapot.was-signed-in.v1";
+
+export function tokenLogin(config: Config, changed: () => void): Login {
+  const manager = new UserManager({
+    authority: config.issuer ?? "",
+    client_id: config.client_id ?? "",
+    scope: config.scope ?? "openid",
+    redirect_uri: `${location.origin}/signed-in`,
+    silent_redirect_uri: `${location.origin}/silent.html`,
+    post_logout_redirect_uri: `${location.origin}/goodbye`,
+    // Tokens in web storage would outlive the page, there for any later script to read.
+    userStore: new WebStorageStateStore({ store: new InMemoryWebStorage() }),
+    // The PKCE verifier has to outlive the redirect, but not the tab.
+    stateStore: new WebStorageStateStore({ store: sessionStorage }),
+    // The library's timer could race a call's renewal, and a refresh token used twice ends the login.
+    automaticSilentRenew: false,
+    requestTimeoutInSeconds: WAIT_SECONDS,
+    silentRequestTimeoutInSeconds: WAIT_SECONDS,
+  });
+  let user: User | null = null;
+  let renewAt = 0;
+  let timer: number | undefined;
+  let renewal: Promise<void> | undefined;
+
+  function hold(next: User | null): void {
+    user = next;
+    clearTimeout(timer);
+    if (!next) return;
+    sessionStorage.setItem(WAS_SIGNED_IN, "yes");
+    const wait = Math.max(1, (next.expires_in ?? 0) * RENEW_AT_FRACTION) * 1000;
+    renewAt = Date.now() + wait;
+    timer = setTimeout(() => void renew().then(changed, () => undefined), wait);
+  }
+
+  async function forget(): Promise<void> {
+    hold(null);
+    sessionStorage.removeItem(WAS_SIGNED_IN);
+    await manager.removeUser();
+  }
+
+  function renew(): Promise<void> {
+    renewal ??= manager
+      .signinSilent()
+      .then(
+        // A sign-out may have come in between.
+        (fresh) => (user ? hold(fresh) : forget()),
+        (error: unknown) => {
+          // Only the provider's own refusal ends the login. If it is away, the next call tries again.
+          if (error instanceof ErrorResponse && error.error === "invalid_grant") return forget();
+          throw explain(error);
+        },
+      )
+      .finally(() => (renewal = undefined));
+    return renewal;
+  }
+
+  async function finishRedirect(): Promise<void> {
+    const callback = location.href;
+    // The code must not stay in the address bar or the history.
+    navigate("/", { replace: true });
+    let next: unknown;
+    try {
+      hold(await manager.signinRedirectCallback(callback));
+      next = user?.state;
+    } catch (error) {
+      if (!needsPerson(error)) throw explain(error);
+      next = error.state;
+    }
+    if (typeof next === "string" && new URL(next, location.origin).origin === location.origin) {
+      navigate(next, { replace: true });
+    }
+  }
+
+  async function resumeSilently(): Promise<void> {
+    const expected = sessionStorage.getItem(WAS_SIGNED_IN) !== null;
+    try {
+      // Asked first, so that a provider that is away is an error at once and not a frame that never answers.
+      await manager.metadataService.getMetadata();
+      hold(await manager.signinSilent());
+    } catch (error) {
+      if (!needsPerson(error)) throw explain(error);
+      sessionStorage.removeItem(WAS_SIGNED_IN);
+      // A provider on another site gets no cookie in a frame, but does when the whole page goes there.
+      if (expected) await manager.signinRedirect({ state: here(), prompt: "none", redirectMethod: "replace" });
+    }
+  }
+
+  return {
+    forget,
+
+    async resume() {
+      await manager.clearStaleState();
+      await (location.pathname === "/signed-in" ? finishRedirect() : resumeSilently());
+      return user !== null;
+    },
+
+    async credential() {
+      // Timers stand still while a laptop sleeps.
+      if (user && Date.now() >= renewAt) {
+        await renew().catch((error: unknown) => {
+          if (user?.expired) throw error;
+        });
+      }
+      return user ? { kind: "jwt", headers: { Authorization: `Bearer ${user.access_token}` } } : NO_CREDENTIAL;
+    },
+
+    async signIn(next, username) {
+      await manager.signinRedirect({ state: next, login_hint: username }).catch((error: unknown) => {
+        throw explain(error);
+      });
+    },
+
+    async signOut(ended) {
+      const hint = user?.id_token;
+      await forget();
+      ended();
+      await manager.signoutRedirect({ id_token_hint: hint });
+    },
+  };
+}
+
+/** The answers to `prompt=none` that mean "not signed in" (OpenID Connect Core, section 3.1.2.6). */
+function needsPerson(error: unknown): error is ErrorResponse {
+  return (
+    error instanceof ErrorResponse && /^(login|interaction|consent|account_selection)_required$/.test(error.error ?? "")
+  );
+}
+
+function explain(error: unknown): Problem {
+  if (error instanceof ErrorResponse) {
+    return new Problem(0, error.error ?? "", `The identity provider refused: ${error.message}`);
+  }
+  if (error instanceof Error && /state/i.test(error.message)) {
+    return new Problem(0, "unknown_sign_in", "This sign-in was not started in this tab, or is used up. Sign in again.");
+  }
+  return new Problem(0, "provider_unavailable", "The identity provider cannot be reached.");
+}

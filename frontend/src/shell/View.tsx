@@ -1,0 +1,25 @@
+/** Which view an address shows. */
+import { Kitchen } from "../kitchen/Kitchen";
+import { NewTea, TeaPage } from "../kitchen/TeaPage";
+import { segments } from "../router";
+import { NotFound } from "../ui/layout";
+import { AccountsPage, Goodbye, SignInFirst, Welcome } from "./Welcome";
+
+export function View({ path, signedIn }: { path: string; signedIn: boolean }) {
+  const parts = segments(path);
+  if (!parts) return <NotFound />;
+  const [section = "", id] = parts;
+  if (section === "accounts") return <AccountsPage />;
+  if (section === "goodbye" && !signedIn) return <Goodbye />;
+  if (["", "goodbye", "signed-in"].includes(section)) return signedIn ? <Kitchen /> : <Welcome />;
+
+  const view = privateView(section, id);
+  if (!view) return <NotFound />;
+  return signedIn ? view : <SignInFirst />;
+}
+
+function privateView(section: string, id?: string) {
+  if (section === "teas" && id) return <TeaPage name={id} />;
+  if (section === "new-tea") return <NewTea />;
+  return null;
+}

@@ -1,0 +1,49 @@
+import { config } from "../config";
+import { Knock } from "../kitchen/Knock";
+import { Heading } from "../ui/layout";
+import { Accounts } from "./Accounts";
+import { summary } from "./configurations";
+
+export function Welcome() {
+  return (
+    <>
+      <Heading title="Where should security sit?">
+        Teapot is one small tea kitchen, secured in several ways side by side. Sign in, brew a cup, and see who checks
+        what. This one is <b>{config.name}</b>. {summary(config.name)}
+      </Heading>
+      <Accounts />
+      <Knock />
+    </>
+  );
+}
+
+export function SignInFirst() {
+  return (
+    <>
+      <Heading title="Sign in to see this page">You will come straight back here.</Heading>
+      <Accounts />
+    </>
+  );
+}
+
+export function Goodbye() {
+  return (
+    <>
+      <Heading title="Goodbye">You are signed out, here and at Keycloak. Signing in again takes your password.</Heading>
+      <Accounts />
+    </>
+  );
+}
+
+export function AccountsPage() {
+  return (
+    <>
+      <Heading title="Who may do what">
+        {config.mode === "none"
+          ? "Nobody signs in here. These accounts work in the other configurations."
+          : "Each account holds other roles, so each is refused somewhere else."}
+      </Heading>
+      <Accounts />
+    </>
+  );
+}

@@ -1,0 +1,188 @@
+import type { ComponentChildren } from "preact";
+import { useId, useState } from "preact/hooks";
+import type { Draft } from "../drafts";
+import type { Problem } from "../http";
+import { useAction, type Work } from "./action";
+import { Failure } from "./Failure";
+
+interface FormProps {
+  /** The submit button's words, and the form's name. */
+  verb: string;
+  submit: Work;
+  class?: string;
+  secondary?: boolean;
+  /** Shown beside the submit button. */
+  beside?: ComponentChildren;
+  children: ComponentChildren;
+}
+
+/** A failure shows inside the form, and leaves the fields as they are. */
+export function Form({ verb, submit, class: className = "", secondary, beside, children }: FormProps) {
+  const [problem, setProblem] = useState<Problem>();
+  const { busy, run } = useAction(setProblem);
+  const onSubmit = (event: Event) => {
+    event.preventDefault();
+    setProblem(undefined);
+    run(submit);
+  };
+  return (
+    <form class={`form ${className}`} aria-label={verb} onSubmit={onSubmit}>
+      {children}
+      <div class="row">
+        <button class={secondary ? undefined : "primary"} aria-disabled={busy}>
+          {verb}
+        </button>
+        {beside}
+      </div>
+      <Failure problem={problem} />
+    </form>
+  );
+}
+
+interface Bound<V> {
+  value: V;
+  set: (value: V) => void;
+}
+
+/** Ties a field to one key of a draft: `<Text label="Name" {...bind(draft, "name")} />`. */
+export function bind<T extends object, K extends keyof T>(draft: Draft<T>, key: K): Bound<T[K]> {
+  return { value: draft.value[key], set: (value) => draft.change({ [key]: value } as unknown as Partial<T>) };
+}
+
+interface Labelled {
+  label: string;
+  hint?: string;
+}
+
+function Field({
+  label,
+  hint,
+  control,
+}: Labelled & { control: (ids: { id: string; "aria-describedby"?: string }) => ComponentChildren }) {
+  const id = useId();
+  return (
+    <div class="field">
+      <label for={id}>{label}</label>
+      {control({ id, "aria-describedby": hint && `${id}-hint` })}
+      {hint && <small id={`${id}-hint`}>{hint}</small>}
+    </div>
+  );
+}
+
+type Typed = Labelled & Bound<string> & { required?: boolean };
+
+export function Text({ label, hint, value, set, required, suggestions }: Typed & { suggestions?: string[] }) {
+  const list = useId();
+  return (
+    <Field
+      label={label}
+      hint={hint}
+      control={(ids) => (
+        <>
+          <input
+            {...ids}
+            value={value}
+            required={required}
+            autocomplete="off"
+            list={suggestions && list}
+            onInput={(event) => set(event.currentTarget.value)}
+          />
+          {suggestions && (
+            <datalist id={list}>
+              {suggestions.map((text) => (
+                <option key={text} value={text} />
+              ))}
+            </datalist>
+          )}
+        </>
+      )}
+    />
+  );
+}
+
+export function NewPassword({ label, hint, value, set, required }: Typed) {
+  return (
+    <Field
+      label={label}
+      hint={hint}
+      control={(ids) => (
+        <input
+          {...ids}
+          type="password"
+          value={value}
+          required={required}
+          autocomplete="new-password"
+          onInput={(event) => set(event.currentTarget.value)}
+        />
+      )}
+    />
+  );
+}
+
+/** Holds text, as the input does, so that a half-typed number is not rewritten. */
+export function Count({ label, hint, value, set, required }: Typed) {
+  return (
+    <Field
+      label={label}
+      hint={hint}
+      control={(ids) => (
+        <input
+          {...ids}
+          type="number"
+          min={0}
+          value={value}
+          required={required}
+          onInput={(event) => set(event.currentTarget.value)}
+        />
+      )}
+    />
+  );
+}
+
+export function LongText({ label, hint, value, set }: Typed) {
+  return (
+    <Field
+      label={label}
+      hint={hint}
+      control={(ids) => (
+        <textarea {...ids} rows={3} value={value} onInput={(event) => set(event.currentTarget.value)} />
+      )}
+    />
+  );
+}
+
+export function Choice({
+  label,
+  hint,
+  value,
+  set,
+  required,
+  options,
+}: Typed & { options: [value: string, text: string][] }) {
+  return (
+    <Field
+      label={label}
+      hint={hint}
+      control={(ids) => (
+        <select {...ids} value={value} required={required} onChange={(event) => set(event.currentTarget.value)}>
+          {options.map(([option, text]) => (
+            <option key={option} value={option}>
+              {text}
+            </option>
+          ))}
+        </select>
+      )}
+    />
+  );
+}
+
+export function Check({ label, hint, value, set }: Labelled & Bound<boolean>) {
+  return (
+    <label class="check">
+      <input type="checkbox" checked={value} onChange={(event) => set(event.currentTarget.checked)} />
+      <span>
+        {label} {hint && <small>{hint}</small>}
+      </span>
+    </label>
+  );
+}

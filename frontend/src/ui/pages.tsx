@@ -1,0 +1,70 @@
+/** Lists that the API hands out a page at a time. */
+import type { ComponentChildren } from "preact";
+import { useEffect, useState } from "preact/hooks";
+import { Loaded, type Resource, useResource } from "./resource";
+
+export interface Page<T> {
+  items: T[];
+  next: string | null;
+}
+
+export interface Pages<T> extends Resource<Page<T>> {
+  number: number;
+  back: () => void;
+  forward: () => void;
+}
+
+export function usePages<T>(first: string, options?: { quiet?: boolean; wait?: boolean }): Pages<T> {
+  // A cursor only leads forward, so the way back is the list of pages seen.
+  const [seen, setSeen] = useState([first]);
+  const trail = seen[0] === first ? seen : [first];
+  const resource = useResource<Page<T>>(trail.at(-1) ?? first, options);
+  const page = resource.loading ? undefined : resource.reply?.body;
+  const back = () => {
+    if (trail.length > 1) setSeen(trail.slice(0, -1));
+  };
+  // The last item of a later page was deleted.
+  useEffect(() => {
+    if (page?.items.length === 0 && !page.next) back();
+  }, [page]);
+  return {
+    ...resource,
+    number: trail.length,
+    back,
+    forward() {
+      if (page?.next) setSeen([...trail, page.next]);
+    },
+  };
+}
+
+interface PagedProps<T> {
+  pages: Pages<T>;
+  /** What is listed, in the plural. */
+  of: string;
+  empty: string;
+  children: (items: T[]) => ComponentChildren;
+}
+
+export function Paged<T>({ pages, of, empty, children }: PagedProps<T>) {
+  const next = pages.reply?.body.next;
+  return (
+    <>
+      <Loaded resource={pages}>
+        {({ items }) =>
+          items.length ? <div aria-busy={pages.loading}>{children(items)}</div> : <p class="empty">{empty}</p>
+        }
+      </Loaded>
+      {(next || pages.number > 1) && (
+        <nav class="pager" aria-label={`Pages of ${of}`}>
+          <button type="button" aria-disabled={pages.number === 1} onClick={pages.back}>
+            Previous
+          </button>
+          <span aria-live="polite">Page {pages.number}</span>
+          <button type="button" aria-disabled={!next} onClick={pages.forward}>
+            Next
+          </button>
+        </nav>
+      )}
+    </>
+  );
+}
