@@ -10,7 +10,7 @@ class RoleMapping:
     """Maps claims to roles named `ORIGIN:ROLE`.
 
     `claims` maps an origin to the dotted path of a list of roles. The origin `*` takes its name from the `*` in its
-    path. A claim whose own name holds dots (`https://example.com/roles`) is found too. The default is Keycloak's layout.
+    path. A claim with dots in its name (`https://example.com/roles`) is found too. The default is Keycloak's layout.
     """
 
     def __init__(self, claims: Mapping[str, str] | None = None) -> None:

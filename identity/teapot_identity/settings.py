@@ -1,0 +1,37 @@
+"""The identity service's settings, from `TEAPOT_*` environment variables; `__` nests."""
+
+from pydantic import Field, FilePath
+
+from teapot_service.settings import ProcessSettings, ProviderSettings, Section, ValkeySettings
+
+
+class KeycloakSettings(Section):
+    """The service account through which users are read and changed."""
+
+    client_id: str = "teapot-identity"
+    client_secret_file: FilePath
+    timeout_seconds: float = Field(8, gt=0, le=10)
+
+
+class GatewaySettings(Section):
+    secret_file: FilePath
+    client_id: str = "teapot-gateway-internal"  # at Keycloak: tokens of this client come with the login cookie
+
+
+class TradingServiceSettings(Section):
+    """A service that calls others, and so trades its own inside token for theirs."""
+
+    secret_file: FilePath
+    audiences: frozenset[str] = Field(min_length=1)
+
+
+class Settings(ProcessSettings):
+    """`advertise_url` (by default made from `listen`) is also the issuer of inside tokens."""
+
+    valkey: ValkeySettings
+    provider: ProviderSettings
+    keycloak: KeycloakSettings
+    gateway: GatewaySettings
+    services: dict[str, TradingServiceSettings] = {}
+    keys_secret_file: FilePath  # encrypts the signing keys in the database
+    key_rotation_hours: float = Field(24, ge=1)
