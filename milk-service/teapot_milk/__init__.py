@@ -1,0 +1,1 @@
+"""The milk service: one jug."""

@@ -1,0 +1,1 @@
+"""The tea service: the shelf, cups, and shared recipe books."""

@@ -10,16 +10,15 @@ import importlib
 from abc import ABC, abstractmethod
 from collections.abc import AsyncIterator, Mapping, Sequence
 from contextlib import asynccontextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
 from starlette.requests import Request
 from valkey.asyncio import Valkey
 
-from teapot_guard import Caller, MissingToken
+from teapot_guard import Caller, InvalidToken, read_authorization
 from teapot_service.hops import Hop
-from teapot_service.problems import Problem
 from teapot_service.settings import ServiceSettings
 
 Attributes = Mapping[str, Any]
@@ -71,6 +70,7 @@ class Visit:
     hop: Hop
     caller: Caller | None = None  # None on a public route, and when access is `none`.
     decided: bool = False
+    reply_headers: list[tuple[bytes, bytes]] = field(default_factory=list)
 
     @property
     def name(self) -> str:
@@ -114,7 +114,7 @@ class Access(ABC):
 
     @abstractmethod
     async def admit(self, visit: Visit, need: Need) -> None:
-        """Runs before the body is parsed, on public routes too. Sets `visit.caller`, and notes checks in `visit.hop`."""
+        """Runs before the body is parsed, on public routes too. Sets `visit.caller` and notes checks in `visit.hop`."""
 
     @abstractmethod
     async def require(self, visit: Visit, need: Need, object: Attributes) -> None: ...
@@ -133,14 +133,10 @@ class Access(ABC):
 
 def bearer_token(request: Request) -> str:
     """The token of the `Authorization` header (RFC 6750, section 2.1)."""
-    values = [value for name, value in request.scope["headers"] if name == b"authorization"]
-    if len(values) > 1:  # A proxy in front might have checked the other one.
-        challenge = {"WWW-Authenticate": 'Bearer error="invalid_request"'}
-        raise Problem(400, "invalid_request", "Send one Authorization header.", challenge)
-    scheme, _, token = values[0].decode("latin-1").partition(" ") if values else ("", "", "")
-    if scheme.lower() != "bearer" or not token.strip():
-        raise MissingToken()
-    return token.strip()
+    token, proof = read_authorization(request.scope["headers"])
+    if proof is not None:
+        raise InvalidToken("DPoP tokens are not accepted here.")
+    return token
 
 
 # Imported only when chosen, so that a service loads nothing of the other configurations.

@@ -71,6 +71,8 @@ def refusal(error: GuardError) -> Problem:
 
 def invalid(causes: Sequence[Mapping[str, Any]]) -> Problem:
     """A 422 from pydantic's errors. It names fields and reasons, and never repeats a value."""
+    if causes and isinstance(causes[0].get("input"), bytes):
+        return Problem(422, "invalid_request", "body: Send JSON, with the header Content-Type: application/json.")
     named = [f"{'.'.join(map(str, cause['loc']))[:MAX_CAUSE_LENGTH]}: {cause['msg']}" for cause in causes[:MAX_CAUSES]]
     return Problem(422, "invalid_request", "; ".join(named))
 
@@ -81,6 +83,7 @@ def install(app: FastAPI) -> None:
     from fastapi import Request, Response
     from fastapi.exceptions import RequestValidationError
     from starlette.exceptions import HTTPException
+    from starlette.routing import Match
 
     from teapot_guard import GuardError
 
@@ -93,6 +96,8 @@ def install(app: FastAPI) -> None:
             return invalid(error.errors())
         if not isinstance(error, HTTPException):
             return Problem(500, "internal_error", "The service failed. Its log has the cause.")
+        if isinstance(error.__cause__, Problem):  # Raised while FastAPI read the body.
+            return error.__cause__
         if error.status_code == 400 and error.__cause__ is not None:
             # FastAPI's answer to JSON that is too deep, is not UTF-8 or holds an endless number.
             return Problem(422, "invalid_request", "body: This is not JSON that can be read.")
@@ -101,6 +106,10 @@ def install(app: FastAPI) -> None:
 
     async def answer(request: Request, error: Exception) -> Response:
         problem = as_problem(error)
+        if problem.status == 405:  # The router names only the methods of the first route at this address.
+            here = [route for route in app.routes if route.matches(request.scope)[0] is Match.PARTIAL]
+            if methods := {method for route in here for method in getattr(route, "methods", ())}:
+                problem.headers["Allow"] = ", ".join(sorted(methods))
         return Response(problem.body(), problem.status, problem.headers, MEDIA_TYPE)
 
     for kind in (Problem, GuardError, RequestValidationError, HTTPException, Exception):

@@ -1,0 +1,112 @@
+"""Puts a resource service together: settings, database, access, probes, metrics and registration."""
+
+import logging
+import ssl
+from collections.abc import AsyncIterator, Callable
+from contextlib import AbstractAsyncContextManager, AsyncExitStack, asynccontextmanager
+from typing import TypeVar
+
+from fastapi import FastAPI, Request, Response
+from pymongo.errors import ConfigurationError, PyMongoError
+from starlette.types import Receive, Scope, Send
+
+from teapot_service import access, discovery, logs, openapi, problems, server, store
+from teapot_service.database import Database, away
+from teapot_service.edge import Edge
+from teapot_service.files import FileError
+from teapot_service.routes import Routes
+from teapot_service.settings import ServiceSettings, load
+
+log = logging.getLogger(__name__)
+
+
+class Application:
+    """An ASGI application. A service adds its `routes`, and whatever it must `keep` open while it runs."""
+
+    def __init__(self, service: access.Service, settings: ServiceSettings) -> None:
+        self.service = service
+        self.settings = settings
+        self.database = Database(settings.mongodb)
+        self.valkey = store.connect(settings.valkey.url, settings.valkey.password_file) if settings.valkey else None
+        self.access = access.choose(service, settings, self.valkey)
+        self.api = FastAPI(
+            title=f"Teapot {service.name}",
+            version=service.version,
+            lifespan=self._lifespan,
+            redoc_url=None,
+            redirect_slashes=False,  # The redirect would name this instance's inner address.
+            telemetry={"tracing": False, "metrics": False, "logs": False},
+        )
+        self.routes = Routes(self.api, self.access)
+        self._kept: list[AbstractAsyncContextManager[object]] = [self.database.running(), self.access.running()]
+        self._edge = Edge(self.access.wrap(self.api), service.name, settings)
+        problems.install(self.api)
+        openapi.describe(self.api, settings)
+        self.api.add_exception_handler(PyMongoError, _database_failed)
+        self._add_probes()
+
+    def keep(self, resource: AbstractAsyncContextManager[object]) -> None:
+        self._kept.append(resource)
+
+    async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
+        await self._edge(scope, receive, send)
+
+    def _add_probes(self) -> None:
+        @self.api.get("/healthz", tags=["probes"])
+        async def alive() -> dict[str, str]:
+            """The process answers."""
+            return {"status": "alive"}
+
+        @self.api.get("/readyz", tags=["probes"], responses=openapi.problem_responses((), signs_in=False))
+        async def ready() -> dict[str, str]:
+            """The service's own database answers. Other services do not count, or one fault would take all down."""
+            await self.database.ping()
+            return {"status": "ready"}
+
+    @asynccontextmanager
+    async def _lifespan(self, app: FastAPI) -> AsyncIterator[None]:
+        settings = self.settings
+        async with AsyncExitStack() as stack:
+            if settings.metrics_listen:
+                stack.enter_context(self._edge.metrics.served(settings.metrics_listen))
+            if self.valkey:
+                stack.push_async_callback(self.valkey.aclose)
+            for resource in self._kept:
+                await stack.enter_async_context(resource)
+            if self.valkey:
+                await stack.enter_async_context(
+                    discovery.registration(self.valkey, self.service.name, settings.own_url, settings.configuration)
+                )
+            yield
+
+
+async def _database_failed(request: Request, error: Exception) -> Response:
+    log.warning("The database failed", extra={"cause": f"{type(error).__name__}: {error}"[:300]})
+    problem = away()
+    return Response(problem.body(), problem.status, problem.headers, problems.MEDIA_TYPE)
+
+
+S = TypeVar("S", bound=ServiceSettings)
+
+
+def run(name: str, kind: type[S], create: Callable[[S], Application]) -> None:
+    """A service's `main`."""
+    settings = load(kind)
+    logs.configure(name, settings.log_level)
+    try:
+        server.serve(
+            create(settings),
+            listen=settings.listen,
+            tls_certificate_file=settings.tls.certificate_file,
+            tls_key_file=settings.tls.key_file,
+            lifespan="on",
+            ws="none",
+        )
+    except ssl.SSLError as error:
+        raise SystemExit(
+            f"TEAPOT_TLS__*: a file is not PEM, or the key does not fit the certificate: {error}"
+        ) from None
+    except ConfigurationError as error:
+        raise SystemExit(f"TEAPOT_MONGODB__URL: {error}") from None
+    except (FileError, ValueError) as error:
+        raise SystemExit(str(error)) from None

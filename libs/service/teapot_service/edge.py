@@ -1,0 +1,119 @@
+"""The outermost layer of a service, in plain ASGI: ids, limits, metrics and the request log."""
+
+import asyncio
+import logging
+from time import perf_counter
+from urllib.parse import unquote_to_bytes
+
+from starlette.types import ASGIApp, Message, Receive, Scope, Send
+
+from teapot_service.hops import Hop
+from teapot_service.logs import request_ids
+from teapot_service.metrics import Metrics
+from teapot_service.problems import Problem, unavailable
+from teapot_service.settings import ProcessSettings
+
+HOP = "teapot.hop"
+MAX_BODY_BYTES = 1024 * 1024
+BODY_SECONDS = 10
+
+_PROBES = ("/healthz", "/readyz")
+_ALWAYS = ((b"cache-control", b"no-store"), (b"x-content-type-options", b"nosniff"))
+
+log = logging.getLogger("teapot.requests")
+
+
+class Edge:
+    def __init__(self, app: ASGIApp, service: str, settings: ProcessSettings) -> None:
+        self._app = app
+        self._service = service
+        self._settings = settings
+        self._in_flight = 0
+        self.metrics = Metrics(lambda: self._in_flight)
+
+    async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
+        if scope["type"] != "http":
+            await self._app(scope, receive, send)
+            return
+        started = perf_counter()
+        headers = dict(scope["headers"])
+        hop = scope[HOP] = Hop.begin(
+            headers.get(b"x-request-id", b""), headers.get(b"traceparent", b""), headers.get(b"tracestate", b"")
+        )
+        request_ids.set((hop.request_id, hop.trace_id))
+        status = 500
+
+        async def send_with_ids(message: Message) -> None:
+            nonlocal status
+            if message["type"] == "http.response.start":
+                status = message["status"]
+                added = [*_ALWAYS, (b"x-request-id", hop.request_id.encode())]
+                if self._settings.report_hops:
+                    reports = hop.report(self._service, perf_counter() - started)
+                    added += [(b"server-timing", report.encode()) for report in reports]
+                message["headers"] = [*message.get("headers", ()), *added]
+            await send(message)
+
+        app = self._refusal(scope, headers) or self._app
+        self._in_flight += 1
+        try:
+            await app(scope, _limited(receive), send_with_ids)
+        finally:
+            self._in_flight -= 1
+            self._record(scope, status, perf_counter() - started)
+
+    def _refusal(self, scope: Scope, headers: dict[bytes, bytes]) -> Problem | None:
+        if self._in_flight >= self._settings.max_requests and scope["path"] not in _PROBES:
+            return unavailable("overloaded", "The service is busy. Try again in a moment.")
+        if _declares_too_much(headers.get(b"content-length")):
+            return _too_large()
+        if b"%" in scope["raw_path"] and not _reads_one_way(scope["raw_path"]):
+            return Problem(400, "ambiguous_path", "The path must be UTF-8, without an encoded slash.")
+        return None
+
+    def _record(self, scope: Scope, status: int, seconds: float) -> None:
+        route = getattr(scope.get("route"), "path", "unmatched")
+        self.metrics.observe(scope["method"], route, status, seconds)
+        if self._settings.log_requests and (route not in _PROBES or status != 200):
+            # Never the query or a header: callers put tokens there.
+            fields = {"method": scope["method"], "path": scope["path"][:200], "route": route, "status": status}
+            log.info("request", extra=fields | {"milliseconds": round(seconds * 1000, 2)})
+
+
+def _too_large() -> Problem:
+    return Problem(413, "body_too_large", f"The body is larger than {MAX_BODY_BYTES} bytes.")
+
+
+def _declares_too_much(content_length: bytes | None) -> bool:
+    # The parser has checked for digits, but lets any number of leading zeros pass.
+    return content_length is not None and int(content_length.lstrip(b"0") or 0) > MAX_BODY_BYTES
+
+
+def _reads_one_way(raw_path: bytes) -> bool:
+    """The router sees the decoded path, and a proxy in front may have judged the encoded one."""
+    try:
+        return unquote_to_bytes(raw_path).decode().count("/") == raw_path.count(b"/")
+    except UnicodeDecodeError:
+        return False
+
+
+def _limited(receive: Receive) -> Receive:
+    """Bounds the size of a body that declares none, and the time for any."""
+    size = 0
+    deadline = 0.0
+
+    async def receive_limited() -> Message:
+        nonlocal size, deadline
+        deadline = deadline or asyncio.get_running_loop().time() + BODY_SECONDS
+        try:
+            async with asyncio.timeout_at(deadline):
+                message = await receive()
+        except TimeoutError:
+            detail = f"The body took more than {BODY_SECONDS} seconds."
+            raise Problem(408, "request_timeout", detail, {"Connection": "close"}) from None
+        size += len(message.get("body", b""))
+        if size > MAX_BODY_BYTES:
+            raise _too_large()
+        return message
+
+    return receive_limited

@@ -1,0 +1,49 @@
+"""What the OpenAPI document says about signing in and about errors."""
+
+from http import HTTPStatus
+from typing import Any
+
+from fastapi import FastAPI
+
+from teapot_service.problems import MEDIA_TYPE
+from teapot_service.settings import ServiceSettings
+
+SECURITY: dict[str, Any] = {"security": [{"AccessToken": []}]}
+
+_PROBLEM = {
+    "type": "object",
+    "description": "RFC 9457",
+    "required": ["status", "code", "detail"],
+    "properties": {name: {"type": "string"} for name in ("type", "title", "code", "detail")}
+    | {"status": {"type": "integer"}},
+}
+
+
+def problem_responses(statuses: tuple[int, ...], *, signs_in: bool) -> dict[int | str, dict[str, Any]]:
+    content = {MEDIA_TYPE: {"schema": {"$ref": "#/components/schemas/Problem"}}}
+    every = {400, 404, 413, 422, 503, *statuses, *((401, 403) if signs_in else ())}
+    return {status: {"description": HTTPStatus(status).phrase, "content": content} for status in sorted(every)}
+
+
+def describe(app: FastAPI, settings: ServiceSettings) -> None:
+    """Add the parts that routes refer to. With a public client the page at /docs signs in; else it takes a token."""
+    scheme = {"type": "http", "scheme": "bearer"}
+    if settings.provider and settings.provider.docs_client_id:
+        discovery = f"{settings.provider.issuer.rstrip('/')}/.well-known/openid-configuration"
+        scheme = {"type": "openIdConnect", "openIdConnectUrl": discovery}
+        app.swagger_ui_init_oauth = {
+            "clientId": settings.provider.docs_client_id,
+            "scopes": "openid",
+            "usePkceWithAuthorizationCodeGrant": True,
+        }
+    generate = app.openapi
+
+    def document() -> dict[str, Any]:
+        schema = generate()
+        components = schema.setdefault("components", {})
+        components.setdefault("schemas", {})["Problem"] = _PROBLEM
+        if settings.access != "none":
+            components["securitySchemes"] = {"AccessToken": scheme}
+        return schema
+
+    app.openapi = document  # type: ignore[method-assign]

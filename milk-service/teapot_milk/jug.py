@@ -1,0 +1,47 @@
+"""The stock of milk: one document, so that each change is one atomic step."""
+
+from contextlib import suppress
+
+from pymongo import ReturnDocument
+from pymongo.asynchronous.database import AsyncDatabase
+from pymongo.errors import DuplicateKeyError
+
+from teapot_service.database import Database, Document, readable
+from teapot_service.problems import Problem
+
+VERSION = 1
+POURING_MILLILITRES = 20
+
+_JUG = {"_id": "jug"}
+
+
+class Jug:
+    def __init__(self, database: Database, first_millilitres: int) -> None:
+        self._database = database
+        self._first_millilitres = first_millilitres
+        database.prepare_with(self._prepare)
+
+    async def _prepare(self, database: AsyncDatabase[Document]) -> None:
+        with suppress(DuplicateKeyError):
+            await database["stock"].insert_one({**_JUG, "version": VERSION, "millilitres": self._first_millilitres})
+
+    async def level(self) -> int:
+        jug = await self._database["stock"].find_one(_JUG)
+        return int(readable(jug, VERSION)["millilitres"]) if jug else 0
+
+    async def fill_to(self, millilitres: int) -> None:
+        await self.level()  # Refuses a jug of another version.
+        change = {"$set": {"version": VERSION, "millilitres": millilitres}}
+        await self._database["stock"].update_one(_JUG, change, upsert=True)
+
+    async def pour(self) -> int:
+        """Take one pouring, and return what is left. The test and the change are one step, so no two share a drop."""
+        jug = await self._database["stock"].find_one_and_update(
+            {**_JUG, "version": VERSION, "millilitres": {"$gte": POURING_MILLILITRES}},
+            {"$inc": {"millilitres": -POURING_MILLILITRES}},
+            return_document=ReturnDocument.AFTER,
+        )
+        if jug is None:
+            await self.level()  # A jug of another version is not an empty one.
+            raise Problem(409, "jug_empty", f"The jug holds less than {POURING_MILLILITRES} ml.")
+        return int(jug["millilitres"])

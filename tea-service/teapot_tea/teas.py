@@ -1,0 +1,99 @@
+"""The routes of the shelf."""
+
+from typing import Annotated
+from urllib.parse import quote
+
+from fastapi import Response
+from pydantic import BaseModel, Field
+
+from teapot_service import links
+from teapot_service.access import Step, Visit
+from teapot_service.bodies import IS_TEXT, Body
+from teapot_service.paging import DEFAULT_LIMIT, Cursor, Limit, Page, from_cursor, page_of
+from teapot_service.problems import Problem
+from teapot_service.routes import Admitted, Routes
+from teapot_tea import needs
+from teapot_tea.shelf import Shelf, Tea, TeaName, key_of
+
+SteepSeconds = Annotated[int, Field(ge=0, le=24 * 3600)]
+Description = Annotated[str, Field(max_length=2000), IS_TEXT]
+
+
+class TeaBody(Body):
+    name: TeaName | None = Field(None, description="If given, the name in the path, in the spelling to show.")
+    description: Description = ""
+    steep_seconds: SteepSeconds = 180
+    special: bool = False
+
+
+class Counts(BaseModel):
+    teas: int
+    cups: int
+
+
+def _steps_on(path: str) -> list[Step]:
+    return [
+        Step("GET", path, needs.READ_TEAS),
+        Step("PUT", path, needs.EDIT_TEAS),
+        Step("DELETE", path, needs.DELETE_TEAS),
+    ]
+
+
+_LIST = [Step("GET", "/api/teas", needs.READ_TEAS)]
+_FROM_THE_LIST = {
+    "self": _LIST,
+    "item": _steps_on("/api/teas/{name}"),
+    "related": [Step("POST", "/api/cups", needs.BREW), Step("GET", "/api/admin", needs.READ_COUNTS)],
+}
+
+
+def _path_of(tea: Tea) -> str:
+    return f"/api/teas/{quote(tea.name, safe='')}"
+
+
+async def _offer_links(visit: Visit, tea: Tea) -> None:
+    brew = Step("POST", "/api/cups", needs.to_brew(tea.special), {"special": tea.special})
+    await links.offer(visit, {"self": _steps_on(_path_of(tea)), "collection": _LIST, "related": [brew]})
+
+
+def _no_such_tea() -> Problem:
+    return Problem(404, "tea_not_found", "There is no such tea on the shelf.")
+
+
+def add_routes(routes: Routes, shelf: Shelf) -> None:
+    @routes.add("GET", "/listteas", needs.READ_TEAS, response_model=Page[Tea])
+    @routes.add("GET", "/api/teas", needs.READ_TEAS, response_model=Page[Tea])
+    async def list_teas(visit: Admitted, cursor: Cursor = None, limit: Limit = DEFAULT_LIMIT) -> object:
+        documents = await shelf.page(from_cursor(cursor), limit + 1)
+        await links.offer(visit, _FROM_THE_LIST)
+        return page_of(visit.request, documents, limit, Tea.stored)
+
+    @routes.add("GET", "/api/teas/{name}", needs.READ_TEAS)
+    async def read_tea(visit: Admitted, name: TeaName) -> Tea:
+        tea = await shelf.get(name)
+        if tea is None:
+            raise _no_such_tea()
+        await _offer_links(visit, tea)
+        return tea
+
+    @routes.add("PUT", "/api/teas/{name}", needs.EDIT_TEAS, responses={201: {"model": Tea, "description": "Created"}})
+    async def put_tea(visit: Admitted, response: Response, name: TeaName, body: TeaBody | None = None) -> Tea:
+        body = body or TeaBody()
+        if body.name is not None and key_of(body.name) != key_of(name):
+            raise Problem(422, "invalid_request", "body.name: It differs from the name in the path.")
+        tea = Tea(name=body.name or name, **body.model_dump(exclude={"name"}))
+        if await shelf.put(tea):
+            response.status_code = 201
+            response.headers["Location"] = _path_of(tea)
+        await _offer_links(visit, tea)
+        return tea
+
+    @routes.add("DELETE", "/api/teas/{name}", needs.DELETE_TEAS, status_code=204)
+    async def delete_tea(name: TeaName) -> None:
+        if not await shelf.remove(name):
+            raise _no_such_tea()
+
+    @routes.add("GET", "/api/admin", needs.READ_COUNTS)
+    async def read_counts() -> Counts:
+        teas, cups = await shelf.counts()
+        return Counts(teas=teas, cups=cups)
