@@ -7,6 +7,8 @@ const PREFIX = "teapot.draft.v1:";
 
 export interface Draft<T> {
   value: T;
+  /** The fields that were changed by hand. */
+  touched: Partial<T>;
   change: (fields: Partial<T>) => void;
   /** Forgets what was typed, once it is saved or given up. */
   discard: () => void;
@@ -18,6 +20,7 @@ export function useDraft<T extends object>(form: string, initial: T): Draft<T> {
   const [typed, setTyped] = useState(() => read<T>(key));
   return {
     value: { ...initial, ...typed },
+    touched: typed,
     change(fields) {
       const next = { ...typed, ...fields };
       setTyped(next);

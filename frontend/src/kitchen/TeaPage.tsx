@@ -46,6 +46,7 @@ export function NewTea() {
 
 function TeaForm({ tea, saved }: { tea?: Tea; saved: (name: string) => unknown }) {
   const lack = useLack("editTeas");
+  const lacksDelete = useLack("deleteTeas");
   const draft = useDraft(tea ? `tea/${tea.name}` : "new-tea", {
     name: tea?.name ?? "",
     description: tea?.description ?? "",
@@ -88,7 +89,7 @@ function TeaForm({ tea, saved }: { tea?: Tea; saved: (name: string) => unknown }
           Delete
         </Button>
       )}
-      <Lack text={lack} />
+      <Lack text={lack ?? (tea ? lacksDelete : null)} />
     </>
   );
   return (

@@ -11,12 +11,14 @@ const PRIVILEGED = "teapot-gateway:privileged_user";
 const ADMIN = "teapot-gateway:admin";
 
 const NEEDS = {
-  readTeas: [TEA_USER, TEA_ADMIN, ADMIN],
-  editTeas: [ADMIN],
-  brew: [USER, PRIVILEGED, ADMIN],
-  brewSpecial: [PRIVILEGED, ADMIN],
-  refill: [ADMIN],
-  readCounts: [TEA_ADMIN],
+  readTeas: { roles: [TEA_USER, TEA_ADMIN, ADMIN], permission: "TEA:TEAS:READ" },
+  editTeas: { roles: [ADMIN], permission: "TEA:TEAS:EDIT" },
+  deleteTeas: { roles: [ADMIN], permission: "TEA:TEAS:FULL" },
+  brew: { roles: [USER, PRIVILEGED, ADMIN], permission: "TEA:CUPS:EDIT" },
+  brewSpecial: { roles: [PRIVILEGED, ADMIN], permission: "TEA:SPECIAL_CUPS:EDIT" },
+  refill: { roles: [ADMIN], permission: "MILK:STOCK:EDIT" },
+  readCounts: { roles: [TEA_ADMIN], permission: "TEA:ADMIN:READ" },
+  administer: { roles: [TEA_ADMIN], permission: "IDENTITY:ADMINISTRATION:FULL" },
 };
 
 export type Need = keyof typeof NEEDS;
@@ -32,7 +34,8 @@ const anyOf = new Intl.ListFormat("en-GB", { type: "disjunction" });
 /** What the account lacks, in words, or null if it lacks nothing. */
 export function useLack(need: Need): string | null {
   const { me } = useStore(session);
-  const roles = NEEDS[need];
+  const { roles, permission } = NEEDS[need];
+  if (me?.grant) return me.grant.permissions.includes(permission) ? null : `Needs the permission ${permission}`;
   if (config.mode === "none" || roles.some((role) => me?.roles.includes(role))) return null;
   return `Needs the role ${anyOf.format(roles.map((role) => splitRole(role).name))}`;
 }

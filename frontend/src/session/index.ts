@@ -1,5 +1,5 @@
 /** Who is signed in, whichever way this gateway does it. */
-import { config } from "../config";
+import { config, hasFeature } from "../config";
 import { Problem, send } from "../http";
 import { here, navigate } from "../router";
 import { Store } from "../store";
@@ -11,6 +11,13 @@ export interface Me {
   subject: string | null;
   roles: string[];
   expires_at: number | null;
+  /** With the identity service, this decides what the services allow, and the token's roles do not. */
+  grant?: Grant;
+}
+
+interface Grant {
+  role: string | null;
+  permissions: string[];
 }
 
 export interface Session {
@@ -57,10 +64,21 @@ export async function startSession(): Promise<void> {
 async function whoAmI(): Promise<Me | null> {
   const { headers } = (await login?.credential()) ?? NO_CREDENTIAL;
   try {
-    return (await send<Me>("GET", "/auth/me", { headers })).body;
+    const me = (await send<Me>("GET", "/auth/me", { headers })).body;
+    return hasFeature("identity") ? { ...me, grant: await readGrant(headers) } : me;
   } catch (error) {
     if (error instanceof Problem && error.status === 401) return null;
     throw error;
+  }
+}
+
+async function readGrant(headers: Record<string, string>): Promise<Grant | undefined> {
+  try {
+    return (await send<Grant>("GET", "/api/identity/me", { headers })).body;
+  } catch (error) {
+    // A revoked login is over. Any other failure costs only the hints beside the controls.
+    if (error instanceof Problem && error.status === 401) throw error;
+    return session.value.me?.grant;
   }
 }
 

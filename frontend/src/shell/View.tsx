@@ -1,4 +1,6 @@
 /** Which view an address shows. */
+import { hasFeature } from "../config";
+import { Identity } from "../identity/Identity";
 import { Kitchen } from "../kitchen/Kitchen";
 import { NewTea, TeaPage } from "../kitchen/TeaPage";
 import { segments } from "../router";
@@ -8,18 +10,19 @@ import { AccountsPage, Goodbye, SignInFirst, Welcome } from "./Welcome";
 export function View({ path, signedIn }: { path: string; signedIn: boolean }) {
   const parts = segments(path);
   if (!parts) return <NotFound />;
-  const [section = "", id] = parts;
+  const [section = "", ...rest] = parts;
   if (section === "accounts") return <AccountsPage />;
   if (section === "goodbye" && !signedIn) return <Goodbye />;
   if (["", "goodbye", "signed-in"].includes(section)) return signedIn ? <Kitchen /> : <Welcome />;
 
-  const view = privateView(section, id);
+  const view = privateView(section, ...rest);
   if (!view) return <NotFound />;
   return signedIn ? view : <SignInFirst />;
 }
 
-function privateView(section: string, id?: string) {
+function privateView(section: string, id?: string, item?: string) {
   if (section === "teas" && id) return <TeaPage name={id} />;
   if (section === "new-tea") return <NewTea />;
+  if (section === "identity" && hasFeature("identity")) return <Identity topic={id} id={item} />;
   return null;
 }

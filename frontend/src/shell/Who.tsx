@@ -29,22 +29,32 @@ export function Who() {
           {me.expires_at && <Expiry at={me.expires_at} />}
         </p>
       </div>
+      {me.grant && <Roles title="Role from the identity service" names={me.grant.role ? [me.grant.role] : []} />}
       {roles.length === 0 && <p class="muted small">Your token holds no roles.</p>}
       {origins.map((origin) => (
-        <div key={origin} class="roles">
-          <small>{origin === "realm" ? "Roles from the realm" : `Roles from the client ${origin}`}</small>
-          <ul class="chips">
-            {roles
-              .filter((role) => role.origin === origin)
-              .map(({ name }) => (
-                <li key={name} class="chip">
-                  {name}
-                </li>
-              ))}
-          </ul>
-        </div>
+        <Roles
+          key={origin}
+          title={origin === "realm" ? "Roles from the realm" : `Roles from the client ${origin}`}
+          names={roles.filter((role) => role.origin === origin).map((role) => role.name)}
+        />
       ))}
     </Card>
+  );
+}
+
+function Roles({ title, names }: { title: string; names: string[] }) {
+  return (
+    <div class="stack">
+      <small>{title}</small>
+      <ul class="chips" aria-label={title}>
+        {names.map((name) => (
+          <li key={name} class="chip">
+            {name}
+          </li>
+        ))}
+        {names.length === 0 && <li class="small">None yet. An administrator can give you one.</li>}
+      </ul>
+    </div>
   );
 }
 

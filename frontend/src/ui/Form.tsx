@@ -139,13 +139,19 @@ export function Count({ label, hint, value, set, required }: Typed) {
   );
 }
 
-export function LongText({ label, hint, value, set }: Typed) {
+export function LongText({ label, hint, value, set, required }: Typed) {
   return (
     <Field
       label={label}
       hint={hint}
       control={(ids) => (
-        <textarea {...ids} rows={3} value={value} onInput={(event) => set(event.currentTarget.value)} />
+        <textarea
+          {...ids}
+          rows={3}
+          required={required}
+          value={value}
+          onInput={(event) => set(event.currentTarget.value)}
+        />
       )}
     />
   );

@@ -3,7 +3,7 @@ import { Problem } from "../http";
 import { announce, dismiss } from "./Toast";
 
 /** Does something, and may return a sentence that says what was done. */
-export type Work = () => Promise<unknown>;
+export type Work = () => unknown;
 
 /** Runs one piece of work at a time, so that a double click brews one cup. */
 export function useAction(failed: (problem: Problem) => void = announce) {

@@ -1,7 +1,8 @@
 /** Lists that the API hands out a page at a time. */
 import type { ComponentChildren } from "preact";
 import { useEffect, useState } from "preact/hooks";
-import { Loaded, type Resource, useResource } from "./resource";
+import { call } from "../api";
+import { Loaded, type Reading, type Resource, useResource } from "./resource";
 
 export interface Page<T> {
   items: T[];
@@ -14,11 +15,11 @@ export interface Pages<T> extends Resource<Page<T>> {
   forward: () => void;
 }
 
-export function usePages<T>(first: string, options?: { quiet?: boolean; wait?: boolean }): Pages<T> {
+export function usePages<T>(first: string, reading?: Reading<Page<T>>): Pages<T> {
   // A cursor only leads forward, so the way back is the list of pages seen.
   const [seen, setSeen] = useState([first]);
   const trail = seen[0] === first ? seen : [first];
-  const resource = useResource<Page<T>>(trail.at(-1) ?? first, options);
+  const resource = useResource<Page<T>>(trail.at(-1) ?? first, reading);
   const page = resource.loading ? undefined : resource.reply?.body;
   const back = () => {
     if (trail.length > 1) setSeen(trail.slice(0, -1));
@@ -35,6 +36,24 @@ export function usePages<T>(first: string, options?: { quiet?: boolean; wait?: b
       if (page?.next) setSeen([...trail, page.next]);
     },
   };
+}
+
+const MOST_PAGES = 10;
+
+/** A whole list, to choose from. It stops after MOST_PAGES pages. */
+export function useWholeList<T>(first: string, { wait = false } = {}): Resource<Page<T>> {
+  return useResource<Page<T>>(first, {
+    quiet: true,
+    wait,
+    async read(path, quiet) {
+      const reply = await call<Page<T>>("GET", path, { quiet });
+      for (let number = 1; reply.body.next && number < MOST_PAGES; number++) {
+        const { items, next } = (await call<Page<T>>("GET", reply.body.next, { quiet })).body;
+        reply.body = { items: [...reply.body.items, ...items], next };
+      }
+      return reply;
+    },
+  });
 }
 
 interface PagedProps<T> {

@@ -15,14 +15,26 @@ export interface Resource<T> {
   refresh: () => Promise<void>;
 }
 
-/** Reads `path` whenever it changes. With `wait`, nothing is read until `retry` asks for it. */
-export function useResource<T>(path: string, { quiet = false, wait = false } = {}): Resource<T> {
+export interface Reading<T> {
+  quiet?: boolean;
+  /** Read nothing until `retry` asks for it. */
+  wait?: boolean;
+  read?: (path: string, quiet: boolean) => Promise<Reply<T>>;
+}
+
+/** Reads `path` whenever it changes. */
+export function useResource<T>(path: string, reading: Reading<T> = {}): Resource<T> {
+  const {
+    quiet = false,
+    wait = false,
+    read = (path: string, quiet: boolean) => call<T>("GET", path, { quiet }),
+  } = reading;
   const [state, setState] = useState<{ path?: string; reply?: Reply<T>; problem?: Problem }>({});
   const latest = useRef(0);
 
   async function load(quietly: boolean): Promise<void> {
     const turn = ++latest.current;
-    const outcome = await call<T>("GET", path, { quiet: quietly }).then(
+    const outcome = await read(path, quietly).then(
       (reply) => ({ reply }),
       (error: unknown) => ({ problem: Problem.from(error) }),
     );

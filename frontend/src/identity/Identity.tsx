@@ -1,0 +1,71 @@
+import { Locked, useLack } from "../kitchen/needs";
+import { Link } from "../router";
+import { Heading, NotFound } from "../ui/layout";
+import { useWholeList } from "../ui/pages";
+import { Loaded } from "../ui/resource";
+import { Audit } from "./Audit";
+import type { Role } from "./model";
+import { Keys, RevokeEverything } from "./Revocation";
+import { RoleEditor, Roles } from "./Roles";
+import { Lifetimes, PasswordRules } from "./Rules";
+import { NewUser, UserPage } from "./UserPage";
+import { Users } from "./Users";
+
+const TABS: [text: string, topic: string, ...others: string[]][] = [
+  ["Users", "users", "new-user"],
+  ["Roles", "roles", "new-role"],
+  ["Password rules", "passwords"],
+  ["Tokens", "tokens"],
+  ["Audit trail", "audit"],
+];
+
+export function Identity({ topic = "users", id }: { topic?: string; id?: string }) {
+  const lack = useLack("administer");
+  const roles = useWholeList<Role>("/api/identity/roles?limit=100", { wait: lack !== null });
+  if (!TABS.some(([, ...topics]) => topics.includes(topic))) return <NotFound />;
+  return (
+    <>
+      <Heading title="Identity">Who may sign in, what their role permits, and what was done.</Heading>
+      <nav class="tabs" aria-label="Identity">
+        {TABS.map(([text, ...topics]) => (
+          <Link key={text} to={`/identity/${topics[0]}`} current={topics.includes(topic)}>
+            {text}
+          </Link>
+        ))}
+      </nav>
+      {lack && !roles.reply && !roles.problem ? (
+        <Locked text={lack} attempt={roles.retry} />
+      ) : (
+        <Loaded resource={roles}>{({ items }) => <Topic topic={topic} id={id} roles={items} />}</Loaded>
+      )}
+    </>
+  );
+}
+
+function Topic({ topic, id, roles }: { topic: string; id?: string; roles: Role[] }) {
+  switch (topic) {
+    case "users":
+      return id ? <UserPage id={id} roles={roles} /> : <Users roles={roles} />;
+    case "new-user":
+      return <NewUser roles={roles} />;
+    case "roles": {
+      if (!id) return <Roles roles={roles} />;
+      const role = roles.find((role) => role.identifier === id);
+      return role ? <RoleEditor role={role} /> : <p class="empty">There is no such role.</p>;
+    }
+    case "new-role":
+      return <RoleEditor />;
+    case "passwords":
+      return <PasswordRules />;
+    case "tokens":
+      return (
+        <>
+          <Lifetimes />
+          <Keys />
+          <RevokeEverything />
+        </>
+      );
+    default:
+      return <Audit />;
+  }
+}
