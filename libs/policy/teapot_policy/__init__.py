@@ -1,0 +1,60 @@
+"""Attribute-based access decisions whose time does not grow with the number of resources.
+
+The library reads no file and opens no connection: give it text, and ask it questions.
+"""
+
+from teapot_policy.addresses import Address
+from teapot_policy.engine import DYNAMIC, Engine, Explanation
+from teapot_policy.errors import PolicyError, Position
+from teapot_policy.functions import Function
+from teapot_policy.links import Link, link_headers
+from teapot_policy.model import (
+    Access,
+    Attribute,
+    Call,
+    Decision,
+    Literal,
+    Logic,
+    Policy,
+    Provider,
+    Request,
+    Requirement,
+    Resource,
+    Rules,
+)
+from teapot_policy.rego import filter_from_rego, rego_input, to_rego
+from teapot_policy.restacl import MAX_JSON_BYTES, read_request, read_restacl
+from teapot_policy.sentences import MAX_SENTENCE_BYTES, find_gaps, read_sentences
+
+__all__ = [
+    "DYNAMIC",
+    "MAX_JSON_BYTES",
+    "MAX_SENTENCE_BYTES",
+    "Access",
+    "Address",
+    "Attribute",
+    "Call",
+    "Decision",
+    "Engine",
+    "Explanation",
+    "Function",
+    "Link",
+    "Literal",
+    "Logic",
+    "Policy",
+    "PolicyError",
+    "Position",
+    "Provider",
+    "Request",
+    "Requirement",
+    "Resource",
+    "Rules",
+    "filter_from_rego",
+    "find_gaps",
+    "link_headers",
+    "read_request",
+    "read_restacl",
+    "read_sentences",
+    "rego_input",
+    "to_rego",
+]

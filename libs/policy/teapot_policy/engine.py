@@ -1,0 +1,195 @@
+"""The engine: holds policies and resources, and answers questions about requests."""
+
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass
+from operator import attrgetter
+from threading import Lock
+from typing import Any
+
+from teapot_policy.addresses import Address
+from teapot_policy.errors import EvaluationError, PolicyError
+from teapot_policy.evaluation import View, join, remainder
+from teapot_policy.functions import FUNCTIONS, Function
+from teapot_policy.index import Index, Place
+from teapot_policy.model import Condition, Decision, Logic, Policy, Provider, Request, Resource, Rules
+from teapot_policy.mongo import to_query
+from teapot_policy.repository import Compiled, Reference, Repository, check_access
+
+DYNAMIC = frozenset({"environment", "situation"})
+_rank = attrgetter("rank")
+
+
+@dataclass(frozen=True, slots=True)
+class Explanation:
+    """For the operator, not for the caller: it tells how the rules are built.
+
+    `policy` decided or failed; `passed_over` did not apply; `missing` were absent or of the wrong type.
+    """
+
+    decision: Decision
+    policy: str | None = None
+    passed_over: tuple[str, ...] = ()
+    missing: tuple[str, ...] = ()
+    error: str | None = None
+
+    def __bool__(self) -> bool:
+        return bool(self.decision)
+
+
+class Engine:
+    """Any thread may ask or change. A change holds from the next question; a refused one changes nothing.
+
+    `dynamic` names the categories and attributes (`resource.state`) that may change before a link is followed.
+    With `closed_world`, a template covers only addresses that were added as resources.
+    """
+
+    def __init__(
+        self,
+        *rules: Rules,
+        providers: Sequence[Provider] = (),
+        dynamic: Iterable[str] = DYNAMIC,
+        functions: Mapping[str, Function] | None = None,
+        closed_world: bool = False,
+    ) -> None:
+        if taken := FUNCTIONS.keys() & (functions or {}).keys():
+            raise PolicyError(f"the function {min(taken)} is built in")
+        self.dynamic = frozenset(dynamic)
+        self.closed_world = closed_world
+        self._providers = tuple(providers)
+        self._functions = {**FUNCTIONS, **(functions or {})}
+        self._repository = Repository(self._functions)
+        self._index: Index[Reference] = Index(closed_world)
+        self._writing = Lock()
+        for each in rules:
+            self.add(each)
+
+    def decide(self, request: Request) -> Decision:
+        """The effect of the highest policy that applies. Undetermined if none does, or on any error."""
+        try:
+            policies, view = self._find(request)
+            for policy in policies:
+                if policy.test(view):
+                    return policy.effect
+        except Exception:  # a lower Permit must not decide in place of a policy that failed; `explain` gives the cause
+            return Decision.UNDETERMINED
+        return Decision.UNDETERMINED
+
+    def explain(self, request: Request) -> Explanation:
+        decision, current, view, error = Decision.UNDETERMINED, None, None, None
+        passed_over: list[str] = []
+        try:
+            policies, view = self._find(request)
+            for policy in policies:
+                current = policy.id
+                if policy.test(view):
+                    decision = policy.effect
+                    break
+                passed_over.append(current)
+                current = None
+        except Exception as failure:
+            error = str(failure) if isinstance(failure, PolicyError) else repr(failure)
+        missing = dict.fromkeys(map(str, view.missing if view else ()))
+        return Explanation(decision, current, tuple(passed_over), tuple(missing), error)
+
+    def filter(self, request: Request) -> dict[str, Any] | None:
+        """A MongoDB query for exactly the objects that `decide` would permit, or None if the request is refused.
+
+        `{}` selects everything, so test with `is None`. Only sentences make filters: RestACL's JSON has no types.
+        """
+        permits: list[bool | Condition] = []
+        denials: list[bool | Condition] = []
+        try:
+            policies, view = self._find(request)
+            for each in policies:
+                if each.policy is None or each.policy.priority is not None:
+                    return None
+                (permits if each.effect else denials).append(self._remainder(each, view, {"object"}))
+            if True in denials or not any(permits):
+                return None
+            parts = [] if True in permits else [join("OR", [c for c in permits if not isinstance(c, bool)])]
+            parts += [Logic("NOT", (c,)) for c in denials if not isinstance(c, bool)]
+            return to_query(join("AND", parts)) if parts else {}
+        except Exception:
+            return None
+
+    def may_follow(self, request: Request) -> bool:
+        """False only if the request is sure to be refused, whatever the dynamic attributes are by then."""
+        try:
+            policies, view = self._find(request)
+            for policy in policies:
+                outcome = self._remainder(policy, view, self.dynamic)
+                if outcome is True or (policy.effect and outcome is not False):
+                    return bool(policy.effect)
+        except Exception:
+            return False
+        return False
+
+    def _find(self, request: Request) -> tuple[list[Compiled], View]:
+        if request.malformed:
+            raise EvaluationError(request.malformed)
+        address = Address.parse(request.uri) if isinstance(request.uri, str) else request.uri
+        method = request.method.upper()
+        found = {
+            reference.slot.compiled: None
+            for reference in self._index.find(address)
+            if reference.method == method and (reference.parameter is None or reference.parameter in address.query)
+        }
+        return sorted(found, key=_rank, reverse=True), View(request, address, self._providers)
+
+    def _remainder(self, compiled: Compiled, view: View, unknown: set[str] | frozenset[str]) -> bool | Condition:
+        if compiled.policy and compiled.policy.condition:
+            return remainder(compiled.policy.condition, view, unknown, self._functions)
+        return bool(compiled.test(view))
+
+    def add(self, rules: Rules) -> None:
+        """Add a file's policies, whose ids must be new, and merge its resources with those that are there."""
+        places = [_place(resource) for resource in rules.resources]
+        with self._writing:
+            for compiled in self._repository.prepare(rules.policies, replace=False):
+                self._repository.store(compiled)
+            self.dynamic |= rules.dynamic
+            # Each address is written once, so no decision sees a Permit without the Deny that came with it.
+            entries: dict[Place, tuple[Reference, ...]] = {}
+            for place, resource in zip(places, rules.resources, strict=True):
+                key = place if place.patterns is None else place._replace(path="")
+                entries[key] = self._repository.acquire(resource.access, entries.get(key) or self._index.get(key) or ())
+            for place, entry in entries.items():
+                self._index.put(place, entry)
+
+    def put_policy(self, policy: Policy) -> None:
+        """Add a policy, or replace the one with its id wherever that is attached."""
+        with self._writing:
+            self._repository.store(self._repository.prepare([policy], replace=True)[0])
+
+    def remove_policy(self, policy_id: str) -> None:
+        """Refused while a resource names the policy."""
+        with self._writing:
+            self._repository.remove(policy_id)
+
+    def put_resource(self, resource: Resource) -> None:
+        """Add a resource or a template, or replace all that is attached to it."""
+        place = _place(resource)
+        with self._writing:
+            old = self._index.get(place)
+            self._index.put(place, self._repository.acquire(resource.access))
+            self._repository.release(old or ())
+
+    def remove_resource(self, uri: str) -> None:
+        place = Place.of(uri)
+        with self._writing:
+            if (old := self._index.get(place)) is None:
+                raise PolicyError(f"there is no resource {uri!r}")
+            self._index.remove(place)
+            self._repository.release(old)
+
+    def _snapshot(self) -> tuple[list[Compiled], list[tuple[Place, tuple[Reference, ...]]]]:
+        with self._writing:
+            return list(self._repository), list(self._index.items())
+
+
+def _place(resource: Resource) -> Place:
+    try:
+        check_access(resource.access)
+        return Place.of(resource.uri)
+    except PolicyError as error:
+        raise PolicyError(error.detail, resource.position) from None

@@ -1,0 +1,189 @@
+"""Conditions, evaluated in full for a decision, or in part for a filter or a link."""
+
+from collections.abc import Callable, Container, Mapping, Sequence
+from typing import Any, TypeAlias
+
+from teapot_policy.addresses import Address
+from teapot_policy.errors import EvaluationError, PolicyError
+from teapot_policy.functions import FUNCTIONS, Function, readings, type_of
+from teapot_policy.model import (
+    MAX_DEPTH,
+    Attribute,
+    Call,
+    Condition,
+    Literal,
+    Logic,
+    Operand,
+    PathVariable,
+    Provider,
+    Request,
+)
+
+OPERATIONS = ("AND", "OR", "XOR", "NOT")
+# A sentence's bracket may hold an OR of ANDs, and the sentence itself adds a few levels.
+_MAX_LEVELS = 2 * MAX_DEPTH + 8
+
+
+class View:
+    """One request's attributes. A provider is asked when a condition needs the value, and only once."""
+
+    __slots__ = ("_provided", "_providers", "_request", "address", "missing")
+
+    def __init__(self, request: Request, address: Address, providers: Sequence[Provider]) -> None:
+        self._request = request
+        self._providers = providers
+        self._provided: dict[tuple[str, str], Any] = {}
+        self.address = address
+        self.missing: list[Attribute] = []
+
+    def read(self, attribute: Attribute) -> Any:
+        # Providers come first, so that a request cannot forge what the server knows.
+        value = self._provide(attribute.category, attribute.name) if self._providers else None
+        if value is None and (entity := self._request.attributes.get(attribute.category)):
+            if attribute.type and "." in attribute.name:
+                value = entity
+                for key in attribute.name.split("."):
+                    value = value.get(key) if isinstance(value, Mapping) else None
+            else:
+                value = entity.get(attribute.name)
+        if value is None or (attribute.type and type_of(value) != attribute.type):
+            self.missing.append(attribute)
+            return None
+        return value
+
+    def segment(self, variable: PathVariable) -> str | None:
+        segments = self.address.segments
+        return segments[variable.segment] if variable.segment < len(segments) else None
+
+    def _provide(self, category: str, name: str) -> Any:
+        if (category, name) not in self._provided:
+            answers = (provider(category, name, self._request) for provider in self._providers)
+            self._provided[category, name] = next((answer for answer in answers if answer is not None), None)
+        return self._provided[category, name]
+
+
+Test: TypeAlias = Callable[[View], Any]
+Functions: TypeAlias = Mapping[str, Function]
+
+
+def check_call(name: str, count: int, functions: Functions, *, as_condition: bool) -> Function:
+    if (function := functions.get(name)) is None:
+        raise PolicyError(f"expected one of the functions {', '.join(functions)}, found {name!r}")
+    if count != function.arity:
+        raise PolicyError(f"expected {function.arity} arguments for {name}, found {count}")
+    if as_condition and not function.boolean:
+        raise PolicyError(f"expected a function that is true or false, found {name}")
+    return function
+
+
+def check_logic(operation: str, count: int) -> None:
+    if operation not in OPERATIONS:
+        raise PolicyError(f"expected one of the operations {', '.join(OPERATIONS)}, found {operation!r}")
+    if count == 0 or (operation == "NOT" and count != 1):
+        raise PolicyError(f"expected {'exactly' if operation == 'NOT' else 'at least'} one condition in {operation}")
+
+
+def compile_condition(condition: Condition, functions: Functions, level: int = 0) -> Test:
+    """A closure that evaluates from left to right and stops when it knows. No source text is ever built."""
+    if level > _MAX_LEVELS:
+        raise PolicyError(f"expected conditions nested at most {_MAX_LEVELS} deep")
+    if isinstance(condition, Call):
+        check_call(condition.function, len(condition.arguments), functions, as_condition=True)
+        return _compile_operand(condition, functions, level)
+    check_logic(condition.operation, len(condition.conditions))
+    tests = [compile_condition(child, functions, level + 1) for child in condition.conditions]
+    if condition.operation == "AND":
+        return lambda view: all(test(view) for test in tests)
+    if condition.operation == "OR":
+        return lambda view: any(test(view) for test in tests)
+    if condition.operation == "XOR":
+        return lambda view: sum(1 for test in tests if test(view)) % 2 == 1
+    return lambda view: not tests[0](view)
+
+
+def _compile_operand(operand: Operand, functions: Functions, level: int) -> Test:
+    if isinstance(operand, Literal):
+        if type_of(value := operand.value) is None:
+            raise PolicyError("expected a literal that is a string, a number, a boolean or a list")
+        return lambda view: value
+    if isinstance(operand, Attribute):
+        return lambda view: view.read(operand)
+    if isinstance(operand, PathVariable):
+        return lambda view: view.segment(operand)
+    if level > _MAX_LEVELS:
+        raise PolicyError(f"expected calls nested at most {_MAX_LEVELS} deep")
+    function = check_call(operand.function, len(operand.arguments), functions, as_condition=False)
+    arguments = [_compile_operand(argument, functions, level + 1) for argument in operand.arguments]
+    alternatives = _alternatives(operand)
+    if len(arguments) != 2 or any(alternatives) or operand.function not in FUNCTIONS:
+        return lambda view: _apply(operand.function, function, [each(view) for each in arguments], alternatives)
+    (left, right), apply = arguments, function.apply
+
+    def binary(view: View) -> Any:  # the usual case, without the lists
+        a, b = left(view), right(view)
+        return None if a is None or b is None else apply(a, b)
+
+    return binary
+
+
+def _alternatives(call: Call) -> list[dict[str, Any]]:
+    return [readings(argument.value) if isinstance(argument, Literal) else {} for argument in call.arguments]
+
+
+def _apply(name: str, function: Function, values: list[Any], alternatives: list[dict[str, Any]]) -> Any:
+    if name != "missing" and any(value is None for value in values):
+        return None
+    if any(alternatives):
+        types = {type_of(value) for value in values}
+        wanted = "number" if name == "add" or "number" in types else "boolean" if "boolean" in types else ""
+        values = [others.get(wanted, value) for value, others in zip(values, alternatives, strict=True)]
+    result = function.apply(*values)
+    if function.boolean and not isinstance(result, bool):
+        raise EvaluationError(f"{name} returned neither True nor False")
+    return result
+
+
+def remainder(condition: Condition, view: View, unknown: Container[str], functions: Functions) -> bool | Condition:
+    """Fill in all but the `unknown` categories and attributes. What is left is Kleene's third value."""
+    if isinstance(condition, Call):
+        result = _fill_in(condition, view, unknown, functions)
+        return result if isinstance(result, Call) else isinstance(result, Literal) and result.value is True
+    if condition.operation in ("NOT", "XOR"):
+        results = [remainder(child, view, unknown, functions) for child in condition.conditions]
+        pending = [result for result in results if not isinstance(result, bool)]
+        flipped = (results.count(True) % 2 == 1) != (condition.operation == "NOT")
+        if not pending:
+            return flipped
+        return Logic("NOT", (join("XOR", pending),)) if flipped else join("XOR", pending)
+    decisive, pending = condition.operation == "OR", []
+    for child in condition.conditions:
+        try:
+            outcome = remainder(child, view, unknown, functions)
+        except EvaluationError:
+            if not pending:
+                raise
+            break  # the real request may never get this far
+        if outcome is decisive:
+            return decisive
+        if not isinstance(outcome, bool):
+            pending.append(outcome)
+    return join(condition.operation, pending) if pending else not decisive
+
+
+def join(operation: str, conditions: Sequence[Condition]) -> Condition:
+    return conditions[0] if len(conditions) == 1 else Logic(operation, tuple(conditions))
+
+
+def _fill_in(operand: Operand, view: View, unknown: Container[str], functions: Functions) -> Operand:
+    """A literal if the value is known (of None if it is missing), else the operand with its known parts filled in."""
+    if isinstance(operand, Attribute):
+        return operand if operand.category in unknown or str(operand) in unknown else Literal(view.read(operand))
+    if isinstance(operand, PathVariable):
+        return Literal(view.segment(operand))
+    if isinstance(operand, Literal):
+        return operand
+    arguments = tuple(_fill_in(argument, view, unknown, functions) for argument in operand.arguments)
+    values = [argument.value for argument in arguments if isinstance(argument, Literal)]
+    if len(values) == len(arguments):
+        return Literal(_apply(operand.function, functions[operand.function], values, _alternatives(operand)))
+    return Literal(None) if any(value is None for value in values) else Call(operand.function, arguments)

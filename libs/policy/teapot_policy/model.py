@@ -1,0 +1,139 @@
+"""The one model behind sentences and RestACL's JSON."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, field
+from enum import Enum
+from typing import TYPE_CHECKING, Any, TypeAlias
+
+from teapot_policy.errors import Position
+
+if TYPE_CHECKING:
+    from teapot_policy.addresses import Address
+
+MAX_DEPTH = 32
+
+
+class Decision(Enum):
+    PERMIT = "Permit"
+    DENY = "Deny"
+    UNDETERMINED = "Undetermined"
+
+    def __bool__(self) -> bool:
+        # Otherwise `if engine.decide(...)` would let everybody in.
+        return self is Decision.PERMIT
+
+
+@dataclass(frozen=True, slots=True)
+class Literal:
+    value: Any
+
+
+@dataclass(frozen=True, slots=True)
+class Attribute:
+    """With a `type`, dots in the name reach into mappings, and a value of another type counts as missing."""
+
+    category: str
+    name: str
+    type: str | None = None
+
+    def __str__(self) -> str:
+        return f"{self.category}.{self.name}"
+
+
+@dataclass(frozen=True, slots=True)
+class PathVariable:
+    name: str
+    segment: int
+
+
+@dataclass(frozen=True, slots=True)
+class Call:
+    function: str
+    arguments: tuple[Operand, ...]
+
+
+@dataclass(frozen=True, slots=True)
+class Logic:
+    """AND, OR, XOR (an odd number hold) or NOT."""
+
+    operation: str
+    conditions: tuple[Condition, ...]
+
+
+Operand: TypeAlias = Literal | Attribute | PathVariable | Call
+Condition: TypeAlias = Call | Logic
+
+
+@dataclass(frozen=True, slots=True)
+class Policy:
+    """The larger priority wins. Without one, as in a sentence, a Deny ranks above all and a Permit below all."""
+
+    id: str
+    effect: Decision
+    condition: Condition | None = None
+    priority: int | None = None
+    description: str = ""
+    requirement: str | None = None
+    position: Position | None = field(default=None, compare=False)
+
+
+@dataclass(frozen=True, slots=True)
+class Access:
+    """Policies for some methods; with `parameter`, only when the query holds that name and value."""
+
+    methods: Sequence[str]
+    policies: Sequence[str]
+    parameter: tuple[str, str] | None = None
+
+
+@dataclass(frozen=True, slots=True)
+class Resource:
+    """An address, or a template if it holds `{variables}`. Without a host it holds on every host."""
+
+    uri: str
+    access: Sequence[Access] = ()
+    position: Position | None = field(default=None, compare=False)
+
+
+@dataclass(frozen=True, slots=True)
+class Requirement:
+    id: str
+    text: str
+    position: Position | None = field(default=None, compare=False)
+
+
+@dataclass(frozen=True, slots=True)
+class Rules:
+    """What one file holds."""
+
+    policies: Sequence[Policy] = ()
+    resources: Sequence[Resource] = ()
+    requirements: Sequence[Requirement] = ()
+    dynamic: frozenset[str] = frozenset()
+
+
+@dataclass(slots=True)
+class Request:
+    """`attributes` maps a category to its attributes: `{"subject": {"sub": "ada"}}`. None means missing."""
+
+    method: str
+    uri: str | Address
+    attributes: Mapping[str, Mapping[str, Any]] = field(default_factory=dict)
+    malformed: str | None = None
+
+
+Provider: TypeAlias = Callable[[str, str, Request], Any]
+"""Given a category, a name and the request, returns the attribute's value, or None if it does not know."""
+
+
+def attributes_of(node: Condition | Operand) -> Iterator[Attribute]:
+    if isinstance(node, Attribute):
+        yield node
+    elif isinstance(node, Call):
+        for argument in node.arguments:
+            yield from attributes_of(argument)
+    elif isinstance(node, Logic):
+        for condition in node.conditions:
+            yield from attributes_of(condition)

@@ -1,0 +1,107 @@
+"""The attribute tables of a sentence file."""
+
+import re
+from dataclasses import dataclass
+from difflib import get_close_matches
+
+from teapot_policy.errors import PolicyError
+from teapot_policy.functions import parse_number
+from teapot_policy.index import ANY, Pattern, Place
+from teapot_policy.mongo import FIELD
+from teapot_policy.source import Source
+
+CATEGORIES = ("subject", "object", "environment")
+TYPES = ("string", "number", "boolean", "list of strings", "list of numbers")
+_RULE = re.compile(r"[\s|:+-]*")
+
+
+@dataclass(frozen=True, slots=True)
+class _Declaration:
+    type: str
+    path: tuple[Pattern, ...]
+
+
+def path_patterns(path: str) -> tuple[Pattern, ...]:
+    if not path.startswith("/") or re.search(r"[*\s]|[.,;:]$", path):
+        raise PolicyError(f"expected a path such as /recipes/{{id}}, with no * and no mark at its end, found {path!r}")
+    place = Place.of(path)
+    patterns = place.patterns or tuple((segment,) for segment in place.path.split("/")[1:])
+    if any(len(pattern) > 1 and pattern != ANY for pattern in patterns):
+        raise PolicyError(f"expected each {{variable}} to be a whole segment, found {path!r}")
+    return patterns
+
+
+class Tables:
+    def __init__(self, source: Source) -> None:
+        self._source = source
+        self._declared: dict[str, list[_Declaration]] = {}
+        self.dynamic: set[str] = set()
+
+    def read(self, category: str, start: int, end: int) -> None:
+        """Rows of cells between bars, or between tabs as a word processor pastes them."""
+        columns = (["object", "path"] if category == "object" else []) + ["attribute", "type", "example"]
+        path = None
+        for line in re.compile(r"^[^\n]*", re.MULTILINE).finditer(self._source.text, start, end):
+            text = re.split(r"(?:^|\s)#", line[0], maxsplit=1)[0]
+            if _RULE.fullmatch(text):
+                continue
+            cells = _cells(text, line.start())
+            if len(cells) != len(columns):
+                raise self._source.error(cells[0][1], f"expected a row with the columns {' | '.join(columns)}")
+            if [cell.lower() for cell, _ in cells] == columns:
+                continue
+            if category == "object" and (cells[1][0] or path is None):  # an empty cell repeats the one above
+                try:
+                    path = path_patterns(cells[1][0])
+                except PolicyError as error:
+                    raise self._source.error(cells[1][1], error.detail) from None
+            self._declare(category, () if path in (None, (("",),)) else path or (), *cells[-3:])
+
+    def _declare(self, category: str, path: tuple[Pattern, ...], *cells: tuple[str, int]) -> None:
+        (name, name_at), (kind, kind_at), (example, example_at) = cells
+        name = name.removeprefix(f"{category}.")
+        if not FIELD.fullmatch(name):
+            raise self._source.error(name_at, f"expected an attribute's name, such as owner, found {name!r}")
+        kind, dynamic = re.subn(r" ?, ?dynamic$", "", " ".join(kind.lower().split()))
+        if kind not in TYPES:
+            raise self._source.error(kind_at, f"expected one of the types {', '.join(TYPES)}; found {kind!r}")
+        if not _is_example(example, kind):
+            raise self._source.error(example_at, f"expected an example of a {kind}, found {example!r}")
+        declarations = self._declared.setdefault(f"{category}.{name}", [])
+        if any(other.path == path and other.type != kind for other in declarations):
+            raise self._source.error(name_at, f"expected one type for {category}.{name}, which is declared twice")
+        declarations.append(_Declaration(kind, path))
+        if dynamic:
+            self.dynamic.add(f"{category}.{name}")
+
+    def type_of(self, name: str, path: tuple[Pattern, ...]) -> str:
+        """An object's attribute holds at its path, below it, and at the list that the object is in."""
+        fitting = [d for d in self._declared.get(name, ()) if path[: len(d.path)] == d.path or d.path == (*path, ANY)]
+        if fitting:
+            return max(fitting, key=lambda declaration: len(declaration.path)).type
+        if name in self._declared:
+            raise PolicyError(f"expected a declared attribute, but {name} is declared only for other paths")
+        close = get_close_matches(name, self._declared, n=1, cutoff=0.85)
+        hint = f"did you mean {close[0]}?" if close else f"add it under `{name.partition('.')[0]} attributes:`"
+        raise PolicyError(f"expected a declared attribute, found {name}; {hint}")
+
+
+def _cells(row: str, offset: int) -> list[tuple[str, int]]:
+    bars = "|" in row
+    cells = []
+    for piece in row.split("|" if bars else "\t"):
+        cells.append((piece.strip(), offset + len(piece) - len(piece.lstrip())))
+        offset += len(piece) + 1
+    if bars and not cells[0][0]:
+        del cells[0]
+    if bars and not cells[-1][0]:
+        del cells[-1]
+    return cells
+
+
+def _is_example(example: str, kind: str) -> bool:
+    if kind == "number":
+        return parse_number(example) is not None
+    if kind == "boolean":
+        return example.lower() in ("true", "false")
+    return bool(example)
