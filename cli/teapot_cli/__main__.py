@@ -1,0 +1,3 @@
+from teapot_cli.main import main
+
+main()

@@ -1,0 +1,48 @@
+"""Ports. The public ones follow `--port`; the inner ones come from a block that one data folder has to itself."""
+
+import socket
+from collections.abc import Iterator
+
+from teapot_cli.errors import TeapotError
+from teapot_cli.folder import State
+
+PUBLIC_PORTS = 8  # Keycloak and the seven configurations
+BLOCK_SIZE = 400
+# Below the ports that kernels hand to outgoing connections: from 32768 on Linux, from 49152 on macOS.
+BLOCKS = range(16_000, 32_000, BLOCK_SIZE)
+
+
+def is_free(port: int) -> bool:
+    with socket.socket() as probe:
+        probe.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, 1)  # as the servers do: TIME_WAIT is no obstacle
+        try:
+            probe.bind(("127.0.0.1", port))
+        except OSError:
+            return False
+    return True
+
+
+def require_free(port: int, user: str) -> None:
+    if not is_free(port):
+        raise TeapotError(f"Port {port}, needed for {user}, is taken. Free it, or choose others with --port.")
+
+
+def free_blocks(state: State) -> Iterator[int]:
+    """Blocks in which nothing listens, last time's first. The supervisor claims one by listening on its first port."""
+    start = BLOCKS.index(state.block) if state.block in BLOCKS else state.port // PUBLIC_PORTS % len(BLOCKS)
+    for block in (*BLOCKS[start:], *BLOCKS[:start]):
+        overlaps_public = block - PUBLIC_PORTS < state.port < block + BLOCK_SIZE
+        if not overlaps_public and all(is_free(port) for port in range(block, block + BLOCK_SIZE)):
+            yield block
+
+
+def inner_port(state: State, name: str) -> int:
+    """The port for `name`, the same each time. A new name is noted in `state`."""
+    if state.block is None:
+        raise TeapotError("Teapot has not been started from this data folder.")
+    if name not in state.slots:
+        unused = set(range(1, BLOCK_SIZE)) - set(state.slots.values())
+        if not unused:
+            raise TeapotError(f"All {BLOCK_SIZE} inner ports are in use. Run fewer replicas or configurations.")
+        state.slots[name] = min(unused)
+    return state.block + state.slots[name]

@@ -1,0 +1,61 @@
+"""The addresses and files that all configurations of one data folder share."""
+
+from dataclasses import dataclass
+
+from teapot_cli.certificates import Certificates
+from teapot_cli.folder import DataFolder, State
+from teapot_cli.ports import inner_port
+
+REALM = "teapot"
+
+
+@dataclass(frozen=True)
+class Site:
+    folder: DataFolder
+    state: State
+
+    def port(self, name: str) -> int:
+        return inner_port(self.state, name)
+
+    def public_url(self, port: int) -> str:
+        return f"{self.scheme}://localhost:{port}"
+
+    def inner_url(self, port: int) -> str:
+        return f"{self.scheme}://127.0.0.1:{port}"
+
+    @property
+    def scheme(self) -> str:
+        return "https" if self.state.tls else "http"
+
+    @property
+    def tls(self) -> Certificates | None:
+        return Certificates.at(self.folder.path / "tls") if self.state.tls else None
+
+    @property
+    def keycloak_url(self) -> str:
+        return self.public_url(self.state.port)
+
+    @property
+    def inner_keycloak_url(self) -> str:
+        return self.inner_url(self.state.port)
+
+    @property
+    def management_url(self) -> str:
+        """Keycloak's `/health` and `/metrics`."""
+        return self.inner_url(self.port("keycloak-management"))
+
+    @property
+    def issuer(self) -> str:
+        return f"{self.keycloak_url}/realms/{REALM}"
+
+    @property
+    def inner_issuer(self) -> str:
+        return f"{self.inner_keycloak_url}/realms/{REALM}"
+
+    @property
+    def valkey_url(self) -> str:
+        return f"valkey://127.0.0.1:{self.port('valkey')}"
+
+    @property
+    def mongodb_url(self) -> str:
+        return f"mongodb://127.0.0.1:{self.port('mongodb')}/?directConnection=true"

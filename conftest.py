@@ -1,0 +1,66 @@
+"""Fixtures for every test that needs the running system."""
+
+import os
+import time
+from contextlib import ExitStack
+
+import pytest
+
+
+@pytest.fixture(scope="session")
+def system(tmp_path_factory):
+    """Every configuration, on ports and data of its own. TEAPOT_TEST_DATA_DIR names a running system to use instead."""
+    from teapot_cli.configuration import configurations
+    from teapot_cli.system import System
+    from tests.support import free_port
+
+    if attached := os.environ.get("TEAPOT_TEST_DATA_DIR"):
+        system = System(attached)
+        assert system.running, f"nothing runs from {attached}"
+        yield system
+        return
+    system = System(tmp_path_factory.mktemp("system"))
+    system.up(list(configurations()), port=free_port())
+    yield system
+    system.down()
+
+
+@pytest.fixture(scope="session")
+def admin(system):
+    """Keycloak's admin API."""
+    with system.admin() as admin:
+        yield admin
+
+
+@pytest.fixture
+def new_user(admin):
+    """`new_user("realm:tea_user", ...)` makes a user with the demo password, who is deleted after the test."""
+    with ExitStack() as stack:
+        yield lambda *roles, **fields: stack.enter_context(admin.temporary_user(*roles, **fields))
+
+
+@pytest.fixture
+def new_client(admin):
+    """`new_client(like="teapot-page", **changes)` makes a client, deleted after the test, and gives its id."""
+    with ExitStack() as stack:
+        yield lambda like="teapot-page", **fields: stack.enter_context(admin.temporary_client(like, **fields))
+
+
+@pytest.fixture(scope="session")
+def credentials(system):
+    """`credentials(stack, username)` gives the headers for that stack's gateway; `stack=None` a bearer token's.
+
+    A sign-in is slow, so these are shared between tests: do not sign them out.
+    """
+    kept = {}
+
+    def headers(stack, username):
+        if stack and system.mode(stack) == "resource-server":
+            stack = None
+        found, renew_at = kept.get((stack, username), (None, 0))
+        if time.monotonic() > renew_at:
+            found = system.credentials(stack, username) if stack else system.sign_in(username).headers
+            kept[stack, username] = found, time.monotonic() + 120
+        return dict(found)
+
+    return headers

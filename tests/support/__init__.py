@@ -1,0 +1,44 @@
+"""Helpers for tests. The fixtures are in the root conftest.py."""
+
+import os
+import random
+import subprocess
+import sys
+import time
+from pathlib import Path
+
+from teapot_cli.ports import PUBLIC_PORTS, is_free
+
+ROOT = Path(__file__).parents[2]
+
+# Below Teapot's inner ports and the kernel's own, so that nothing takes a port between choosing and using it.
+_blocks = list(range(10_000, 16_000, PUBLIC_PORTS))
+random.SystemRandom().shuffle(_blocks)
+
+
+def free_port():
+    """A port that is free, as are the seven after it, and that this process has not handed out before."""
+    while True:
+        port = _blocks.pop()
+        if all(is_free(port + offset) for offset in range(PUBLIC_PORTS)):
+            return port
+
+
+def wait_until(condition, timeout=60, interval=0.05, ignoring=()):
+    """Poll until `condition()` is true, and return its value. The exceptions in `ignoring` count as "not yet"."""
+    deadline = time.monotonic() + timeout
+    while True:
+        try:
+            if last := condition():
+                return last
+        except ignoring as error:
+            last = error
+        assert time.monotonic() < deadline, f"still {last!r} after {timeout} s"
+        time.sleep(interval)
+
+
+def teapot(*arguments, data_dir=None, env=None, timeout=280):
+    """Run the command line to its end."""
+    environment = os.environ | ({"TEAPOT_DATA_DIR": str(data_dir)} if data_dir else {}) | (env or {})
+    command = [sys.executable, "-m", "teapot_cli", *map(str, arguments)]
+    return subprocess.run(command, env=environment, capture_output=True, text=True, timeout=timeout)
