@@ -1,0 +1,8 @@
+"""An OpenID Connect gateway as an ASGI application: `build(load(path, os.environ))`."""
+
+from teapot_gateway.app import Gateway
+from teapot_gateway.assembly import build
+from teapot_gateway.settings import Settings
+from teapot_gateway.settings_file import SettingsError, load
+
+__all__ = ["Gateway", "Settings", "SettingsError", "build", "load"]

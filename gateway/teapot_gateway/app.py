@@ -1,0 +1,126 @@
+"""The request path: route, authenticate, choose an instance, forward."""
+
+import logging
+from collections.abc import Callable
+from contextlib import AbstractAsyncContextManager
+from dataclasses import dataclass
+from functools import partial
+from time import perf_counter
+
+from starlette.routing import Router
+from starlette.types import ASGIApp, Message, Receive, Scope, Send
+
+from teapot_gateway.authenticators import LoginRequired
+from teapot_gateway.body import CallerLeft
+from teapot_gateway.call import Call, Site
+from teapot_gateway.gate import Gate
+from teapot_gateway.headers import Headers
+from teapot_gateway.login.next import login_address
+from teapot_gateway.metrics import Metrics
+from teapot_gateway.proxy import Proxy, Watch
+from teapot_gateway.replies import Replies
+from teapot_gateway.routes import Route, RouteTable
+from teapot_gateway.websocket import WebSocketProxy, check_origin
+from teapot_guard import GuardError
+from teapot_service import problems
+
+log = logging.getLogger(__name__)
+
+
+@dataclass(frozen=True, slots=True)
+class Gateway:
+    """A plain ASGI application. Only the gateway's own routes, `own`, pay for a framework."""
+
+    site: Site
+    routes: RouteTable
+    gate: Gate | None  # None in mode `none`
+    proxy: Proxy
+    websockets: WebSocketProxy
+    own: ASGIApp
+    replies: Replies
+    metrics: Metrics
+    log_requests: bool
+    lifespan: Callable[[object], AbstractAsyncContextManager[None]]
+
+    async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
+        if scope["type"] == "lifespan":
+            await Router(lifespan=self.lifespan).lifespan(scope, receive, send)
+            return
+        call = Call(scope, self.site)
+        route = None
+        try:
+            call.refuse_if_ambiguous()
+            call.path, route = self.routes.find(scope["raw_path"])
+            if call.method == "OPTIONS" and call.header(b"access-control-request-method"):
+                await self.replies.send_preflight(call, send)
+            elif route:
+                await self._forward(call, route, receive, send)
+            else:
+                await self._serve_own(call, receive, send)
+        except CallerLeft:
+            call.status = call.status or 499  # nginx's name for it; only logs and metrics see it
+        except Exception as error:
+            await self._refuse(call, error, send)
+        finally:
+            self._record(call, route)
+
+    async def _forward(self, call: Call, route: Route, receive: Receive, send: Send) -> None:
+        proxy: Proxy | WebSocketProxy = self.proxy
+        if call.scope["type"] == "websocket":
+            check_origin(call)
+            proxy = self.websockets
+        credentials: Headers = []
+        until_ended: Watch | None = None
+        if self.gate is None:
+            credentials = [(name, call.own[name]) for name in (b"authorization", b"dpop") if name in call.own]
+        elif not route.is_public(call.path):
+            caller, credentials = await self.gate.admit(call, route.settings)
+            until_ended = partial(self.gate.until_ended, call, caller, route.settings)
+        await proxy.forward(call, route, credentials, receive, send, until_ended)
+
+    async def _serve_own(self, call: Call, receive: Receive, send: Send) -> None:
+        if call.scope["type"] == "websocket":
+            raise problems.not_found()
+
+        async def send_as_gateway(message: Message) -> None:
+            if message["type"] == "http.response.start":
+                headers = [*message["headers"], (b"x-content-type-options", b"nosniff")]
+                if b"cache-control" not in dict(headers):
+                    headers.append((b"cache-control", b"no-store"))
+                message = self.replies.start(call, message["status"], headers)
+            await send(message)
+
+        await self.own({**call.scope, "teapot.call": call}, receive, send_as_gateway)
+
+    async def _refuse(self, call: Call, error: Exception, send: Send) -> None:
+        if isinstance(error, GuardError):
+            problem = problems.refusal(error)
+        elif isinstance(error, problems.Problem):
+            problem = error
+        else:
+            log.error("The gateway failed", exc_info=error, extra={"request_id": call.request_id.decode()})
+            problem = problems.Problem(500, "internal_error", "The gateway failed. Its log has the cause.")
+        call.refusal = problem.code
+        if call.status:
+            return  # The reply has begun. Leaving it unfinished closes the connection.
+        if isinstance(problem, LoginRequired) and call.is_navigation:
+            await self.replies.send_redirect(call, send, login_address(call.address))
+        else:
+            await self.replies.send_problem(call, send, problem)
+
+    def _record(self, call: Call, route: Route | None) -> None:
+        seconds = perf_counter() - call.started
+        self.metrics.observe(route.settings.prefix if route else "own", call.status, seconds)
+        if self.log_requests and call.path not in ("/healthz", "/readyz"):
+            # No query and no header: they hold codes, tokens and cookies.
+            fields = {
+                "method": call.method,
+                "path": call.scope["path"][:256],
+                "status": call.status,
+                "code": call.refusal,
+                "milliseconds": round(seconds * 1000, 2),
+                "client": call.client_address[:64],
+                "request_id": call.request_id.decode(),
+                "trace_id": call.traceparent[3:35].decode(),
+            }
+            log.info("request", extra=fields)

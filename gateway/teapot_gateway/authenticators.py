@@ -1,0 +1,113 @@
+"""Who is calling. A mode is one small authenticator."""
+
+from time import time
+from typing import Protocol
+
+from teapot_gateway.call import SAFE_METHODS, Call
+from teapot_gateway.login.logins import Logins
+from teapot_gateway.login.store import digest
+from teapot_guard import Caller, GuardError, InvalidToken, ProofChecker, Verifier, read_authorization
+from teapot_service.problems import Problem
+
+
+class LoginRequired(Problem):
+    """A page navigation is sent to sign in; any other call gets this 401."""
+
+    def __init__(self, challenge: str = "") -> None:
+        headers = {"WWW-Authenticate": challenge} if challenge else None
+        super().__init__(401, "login_required", "Sign in at /auth/login.", headers)
+
+
+class Authenticator(Protocol):
+    async def authenticate(self, call: Call) -> Caller:
+        """The caller, or a `Problem` or `GuardError`."""
+
+    async def confirm(self, call: Call, caller: Caller) -> Caller | None:
+        """For a connection that stays open: the same caller as of now, or None if the credential has ended."""
+
+    async def reject(self, call: Call) -> None:
+        """Told when the identity service has refused a credential that was good here."""
+
+
+class TokenAuthenticator:
+    """Mode `resource-server`: the caller brings an access token. With `proofs`, one bound to a key (RFC 9449)."""
+
+    def __init__(self, verifier: Verifier, *, bearer: bool = True, proofs: ProofChecker | None = None) -> None:
+        self._verifier = verifier
+        self._bearer = bearer
+        self._proofs = proofs
+        self.challenge = ", ".join(["Bearer"] * bearer + ["DPoP"] * (proofs is not None))
+
+    async def authenticate(self, call: Call) -> Caller:
+        token, proof = read_authorization(call.scope["headers"])
+        call.credential = "jwt" if proof is None else "dpop"
+        try:
+            if proof is None and self._bearer:
+                caller = await self._verifier.verify(token)
+                call.checked = self._verifier.checks
+            elif proof is not None and self._proofs:
+                url = call.site.url + call.scope["raw_path"].decode()
+                caller = await self._proofs.authenticate(
+                    self._verifier, proof, method=call.method, url=url, access_token=token
+                )
+                call.checked = f"proof {self._verifier.checks}"
+            else:
+                raise InvalidToken(f"This gateway takes tokens of the scheme {self.challenge} only.")
+        except GuardError as error:
+            call.checked = error.checked
+            raise
+        return caller
+
+    async def confirm(self, call: Call, caller: Caller) -> Caller | None:
+        return caller if time() < caller.expires_at else None
+
+    async def reject(self, call: Call) -> None:
+        """A token leaves nothing here to end."""
+
+
+class CookieAuthenticator:
+    """Mode `client`: the cookie names a login. A caller's own token counts only if `tokens` is given."""
+
+    def __init__(self, logins: Logins, tokens: TokenAuthenticator | None) -> None:
+        self._logins = logins
+        self._tokens = tokens
+        self._challenge = tokens.challenge if tokens else ""
+
+    async def authenticate(self, call: Call) -> Caller:
+        if self._tokens and b"authorization" in call.own:
+            return await self._tokens.authenticate(call)
+        if login_id := login_id_of(call):
+            call.credential, call.checked = "cookie", "login"
+            if caller := await self._logins.caller(login_id):
+                if call.method not in SAFE_METHODS:
+                    call.checked = "login csrf"
+                    check_csrf(call)
+                return caller
+        raise LoginRequired(self._challenge)
+
+    async def confirm(self, call: Call, caller: Caller) -> Caller | None:
+        if self._tokens and call.credential != "cookie":
+            return await self._tokens.confirm(call, caller)
+        return await self._logins.caller(login_id_of(call) or "", as_use=False)
+
+    async def reject(self, call: Call) -> None:
+        if call.credential == "cookie":
+            await self._logins.end(login_id_of(call) or "")
+            raise LoginRequired(self._challenge)
+
+
+def login_id_of(call: Call) -> str | None:
+    """None also for two cookies of that name: one was planted, by a sibling host say, and nothing tells which."""
+    found = None
+    for name, value in call.cookies:
+        if name == call.site.cookie_key:
+            if found is not None:
+                return None
+            found = value
+    return digest(found) if found else None
+
+
+def check_csrf(call: Call) -> None:
+    """Another site can make a browser send the cookie, but not this header: that needs a CORS preflight."""
+    if call.header(b"x-csrf") != b"1":
+        raise Problem(403, "csrf_header_missing", "With a cookie, a call that changes something needs `X-CSRF: 1`.")

@@ -1,0 +1,182 @@
+"""One request as the gateway sees it: its headers are sorted once, and every later step reads the result."""
+
+import re
+from functools import lru_cache
+from ipaddress import ip_address
+from random import getrandbits
+from time import perf_counter
+from urllib.parse import urlsplit
+
+from starlette.requests import HTTPConnection
+from starlette.types import Scope
+
+from teapot_gateway.headers import COOKIE_FAMILY, Headers, Kind, kind_of, without_named_in
+from teapot_gateway.settings import Settings
+from teapot_service.problems import Problem
+
+SAFE_METHODS = frozenset({"GET", "HEAD", "OPTIONS"})
+
+_is_request_id = re.compile(rb"[\w.:-]{1,64}").fullmatch
+_traceparent = re.compile(rb"00-(?!0{32})([0-9a-f]{32})-(?!0{16})[0-9a-f]{16}-([0-9a-f]{2})").fullmatch
+_PASSED, _READ_HERE, _PROXY_ONLY = Kind.PASSED, Kind.READ_HERE, Kind.PROXY_ONLY  # Enum lookups are slow.
+_JOINED_BY = {b"cookie": b"; ", b"connection": b",", b"traceparent": b",", b"x-request-id": b","}
+
+
+class Site:
+    """What is the same for every call: the public address, the cookie's name, and whose word counts."""
+
+    def __init__(self, settings: Settings) -> None:
+        self.url = settings.public_url
+        self.secure = self.url.startswith("https:")
+        name = (settings.login and settings.login.cookie_name) or f"teapot_{settings.name}"
+        # With this prefix a browser takes the cookie from this host alone, and only over TLS.
+        self.cookie_name = f"__Host-{name}" if self.secure else name
+        self.cookie_key = self.cookie_name.encode()
+        self.reserved_cookies = (*COOKIE_FAMILY, f"{self.cookie_name}=".encode(), f"{self.cookie_name}.".encode())
+        self.origins = frozenset(origin.encode() for origin in (self.url, *settings.allowed_origins))
+        parts = urlsplit(self.url)
+        self.forwarded = [(b"x-forwarded-proto", parts.scheme.encode()), (b"x-forwarded-host", parts.netloc.encode())]
+        self._proxies = settings.trusted_proxies
+        self.is_proxy = lru_cache(maxsize=4096)(self._is_proxy)
+
+    def _is_proxy(self, address: str) -> bool:
+        try:
+            return bool(self._proxies) and any(ip_address(address) in network for network in self._proxies)
+        except ValueError:
+            return False
+
+
+class Call:
+    __slots__ = (
+        "checked",
+        "cookies",
+        "credential",
+        "method",
+        "own",
+        "passed",
+        "path",
+        "peer",
+        "refusal",
+        "repeated",
+        "request_id",
+        "scope",
+        "site",
+        "started",
+        "status",
+        "traceparent",
+    )
+
+    def __init__(self, scope: Scope, site: Site) -> None:
+        self.started = perf_counter()
+        self.scope = scope
+        self.site = site
+        self.method: str = scope.get("method", "GET")
+        self.peer: str = scope["client"][0] if scope["client"] else "unknown"
+        self.path = ""  # decoded; set by routing
+        self.status = 0  # of the reply, once it has begun
+        self.refusal: str | None = None  # the code of the gateway's own problem, for the log
+        self.credential = "none"  # this and `checked` go into the hop report
+        self.checked = ""
+        self.repeated = b""
+        self.own: dict[bytes, bytes] = {}  # headers that end here
+        self.passed: Headers = []  # headers that go on
+        self.cookies: Headers = []  # the gateway's own
+        self._sort_headers()
+        self._trace()
+
+    def _sort_headers(self) -> None:
+        own, passed = self.own, self.passed
+        for header in self.scope["headers"]:
+            kind = kind_of(header[0])
+            if kind is _PASSED or (kind is _PROXY_ONLY and self.site.is_proxy(self.peer)):
+                passed.append(header)
+            elif kind is _READ_HERE:
+                name, value = header
+                if name not in own:
+                    own[name] = value
+                elif name in _JOINED_BY:
+                    own[name] += _JOINED_BY[name] + value
+                else:
+                    self.repeated = name
+        if own.get(b"connection", b"keep-alive") != b"keep-alive":
+            self.passed = without_named_in(own[b"connection"], passed)
+        if b"cookie" in own:
+            self._sort_cookies(own[b"cookie"])
+
+    def _sort_cookies(self, header: bytes) -> None:
+        others = []
+        for pair in header.split(b";"):
+            pair = pair.strip()
+            if pair.startswith(self.site.reserved_cookies):
+                name, _, value = pair.partition(b"=")
+                self.cookies.append((name, value))
+            elif pair:
+                others.append(pair)
+        if others:
+            self.passed.append((b"cookie", b"; ".join(others)))
+
+    def _trace(self) -> None:
+        """Join the caller's W3C trace with a span of our own, or start one. These ids are not secrets."""
+        given = self.own.get(b"traceparent")
+        if given and (match := _traceparent(given)):
+            trace, flags = match.groups()
+        else:
+            trace, flags = b"%032x" % getrandbits(128), b"00"
+        self.traceparent = b"00-%b-%016x-%b" % (trace, getrandbits(64) | 1, flags)
+        given = self.own.get(b"x-request-id")
+        self.request_id = given if given and _is_request_id(given) else trace
+
+    def refuse_if_ambiguous(self) -> None:
+        if self.repeated:
+            raise Problem(400, "repeated_header", f"The header {self.repeated.decode()} was sent more than once.")
+
+    def header(self, name: bytes) -> bytes:
+        """The first value as it came, or b"". For the gateway's own decisions, not for passing on."""
+        return next((value for key, value in self.scope["headers"] if key == name), b"")
+
+    @property
+    def address(self) -> str:
+        """Path and query as the caller wrote them."""
+        query: bytes = self.scope["query_string"]
+        return bytes(self.scope["raw_path"] + (b"?" + query if query else b"")).decode(errors="replace")
+
+    @property
+    def is_navigation(self) -> bool:
+        """Whether a browser is loading a page, and so can follow a redirect to the provider."""
+        if self.method not in ("GET", "HEAD") or self.scope["type"] != "http":
+            return False
+        if mode := self.header(b"sec-fetch-mode"):
+            return mode == b"navigate"
+        return b"text/html" in self.header(b"accept")
+
+    @property
+    def client_address(self) -> str:
+        """The nearest address that is not a listed proxy's. What stands further left is the caller's own claim."""
+        chain = b",".join(value for name, value in self.passed if name == b"x-forwarded-for").decode("latin-1")
+        addresses = [address.strip() for address in chain.split(",") if address.strip()]
+        return next((a for a in reversed(addresses) if not self.site.is_proxy(a)), self.peer)
+
+    def for_upstream(self, credentials: Headers) -> Headers:
+        """The caller's headers that go on, then the gateway's own."""
+        passed, forwarded, chain = self.passed, self.site.forwarded, self.peer.encode()
+        if self.site.is_proxy(self.peer):
+            chain = b", ".join([*(value for name, value in passed if name == b"x-forwarded-for"), chain])
+            replaced = {b"x-forwarded-for", *(name for name, _ in credentials)}
+            if b"x-forwarded-user" in replaced:
+                replaced.add(b"x-forwarded-email")  # An identity is replaced whole.
+            passed = [header for header in passed if header[0] not in replaced]
+            forwarded = [header for header in forwarded if header[0] not in dict(passed)]
+        return [
+            *passed,
+            *credentials,
+            *forwarded,
+            (b"x-forwarded-for", chain),
+            (b"x-request-id", self.request_id),
+            (b"traceparent", self.traceparent),
+        ]
+
+
+def call_of(request: HTTPConnection) -> Call:
+    """The call behind a request to one of the gateway's own routes."""
+    call: Call = request.scope["teapot.call"]
+    return call

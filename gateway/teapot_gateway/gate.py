@@ -1,0 +1,66 @@
+"""Lets a call through: who is calling, whether their roles suffice, and what the upstream is told about them."""
+
+import asyncio
+from collections.abc import Collection
+from contextlib import suppress
+
+from teapot_gateway import headers
+from teapot_gateway.authenticators import Authenticator
+from teapot_gateway.call import Call
+from teapot_gateway.settings import RouteSettings
+from teapot_guard import Caller, GuardError, MissingRole
+from teapot_service.problems import Problem
+from teapot_service.trade import Trader, TradeRefused
+
+CONFIRM_SECONDS = 0.5
+OWN_AUDIENCE = "gateway"
+
+
+class Gate:
+    """With a `trader`, an upstream gets an inside token made for it, and the caller's token stops here."""
+
+    def __init__(self, authenticator: Authenticator, trader: Trader | None) -> None:
+        self._authenticator = authenticator
+        self._trader = trader
+
+    async def admit(self, call: Call, route: RouteSettings) -> tuple[Caller, headers.Headers]:
+        """The caller, and the headers that speak for them at the upstream."""
+        caller = await self._authenticator.authenticate(call)
+        if route.roles:
+            require(call, caller, route.roles)
+        token = await self._trade(self._trader, call, caller, route.service) if self._trader else caller.token
+        credentials = [(b"authorization", b"Bearer " + token.encode())] if route.pass_token else []
+        if route.pass_identity:
+            credentials += headers.identity(caller)
+        return caller, credentials
+
+    async def identify(self, call: Call) -> Caller:
+        """For the gateway's own routes, where a locked user must be out as well."""
+        caller = await self._authenticator.authenticate(call)
+        if self._trader:
+            await self._trade(self._trader, call, caller, OWN_AUDIENCE)
+        return caller
+
+    async def until_ended(self, call: Call, caller: Caller, route: RouteSettings) -> None:
+        """Return once the caller would no longer be admitted, or that cannot be told."""
+        with suppress(Problem, GuardError):
+            while current := await self._authenticator.confirm(call, caller):
+                if route.roles and current.roles.isdisjoint(route.roles):
+                    return
+                if self._trader:
+                    await self._trader.trade(current, OWN_AUDIENCE)
+                await asyncio.sleep(CONFIRM_SECONDS)
+
+    async def _trade(self, trader: Trader, call: Call, caller: Caller, audience: str | None) -> str:
+        call.checked += " trade"
+        try:
+            return await trader.trade(caller, audience or OWN_AUDIENCE)
+        except TradeRefused:
+            await self._authenticator.reject(call)
+            raise
+
+
+def require(call: Call, caller: Caller, any_of: Collection[str]) -> None:
+    call.checked += " role"
+    if caller.roles.isdisjoint(any_of):
+        raise MissingRole(any_of)

@@ -1,0 +1,103 @@
+"""From a cookie to a caller: from memory as a rule, else from Valkey, with a refresh when one is due."""
+
+from collections import OrderedDict
+from dataclasses import dataclass
+from time import time
+from typing import Literal
+
+from teapot_gateway.login.feed import Feed
+from teapot_gateway.login.refresh import Refresher
+from teapot_gateway.login.store import Login, LoginStore
+from teapot_gateway.settings import LoginSettings
+from teapot_guard import Caller, RoleMapping
+
+RECHECK_SECONDS = 1  # while a refresh runs behind a token that is still good
+
+
+@dataclass(slots=True)
+class _Remembered:
+    caller: Caller
+    until: float  # when a refresh is due, or the login may have ended by age
+    until_in_use: float  # also when its use must be noted in Valkey, or it would lapse as idle
+
+
+class Logins:
+    def __init__(self, store: LoginStore, refresher: Refresher, roles: RoleMapping, settings: LoginSettings) -> None:
+        self._store = store
+        self._refresher = refresher
+        self._roles = roles
+        self._settings = settings
+        self._memory: OrderedDict[str, _Remembered] = OrderedDict()
+        self._forgettings = 0
+        self.feed = Feed(store.valkey, store.channel, on_message=self._ended, on_gap=self._forget_all)
+
+    async def caller(self, login_id: str, *, as_use: bool = True) -> Caller | None:
+        """None if there is no such login. Looking with `as_use=False` does not keep it from going idle."""
+        known = self._memory.get(login_id)
+        if known and time() < (known.until_in_use if as_use else known.until) and self.feed.is_current:
+            return known.caller
+        self._memory.pop(login_id, None)
+        forgettings = self._forgettings
+        login, idle_in = await self._store.load(login_id, as_use=as_use)
+        idle_at = time() + idle_in
+        if login is None or (login := await self._usable(login_id, login)) is None:
+            return None
+        caller = Caller.from_claims(login.claims | {"exp": login.expires_at}, login.access_token, self._roles)
+        # A logout that was announced while we waited may have been this login's.
+        if forgettings == self._forgettings:
+            self._remember(login_id, caller, login, idle_at)
+        return caller
+
+    async def end(self, login_id: str) -> Login | None:
+        login, _ = await self._store.load(login_id)
+        if login:
+            await self._store.delete([login_id])
+        self._forget(login_id)
+        return login
+
+    async def end_by(self, claim: Literal["sid", "sub"], value: str) -> None:
+        for login_id in await self._store.delete_by(claim, value):
+            self._forget(login_id)
+
+    async def _usable(self, login_id: str, login: Login) -> Login | None:
+        now = time()
+        if now >= self._ends_at(login):
+            await self._store.delete([login_id])
+            return None
+        if login.refresh_token and now >= _spent_at(login):
+            return await self._refresher.wait(login_id, login)
+        if login.refresh_token and now >= self._refresh_at(login):
+            self._refresher.start(login_id, login)
+        return login
+
+    def _remember(self, login_id: str, caller: Caller, login: Login, idle_at: float) -> None:
+        idle = self._settings.idle_seconds
+        due = max(self._refresh_at(login), time() + RECHECK_SECONDS)
+        until = min(due, _spent_at(login), self._ends_at(login), idle_at)
+        note_use_at = idle_at - idle + min(idle / 10, 60)
+        self._memory[login_id] = _Remembered(caller, until, min(until, note_use_at))
+        if len(self._memory) > self._settings.cache_size:
+            self._memory.popitem(last=False)
+
+    def _refresh_at(self, login: Login) -> float:
+        return login.expires_at - (login.expires_at - login.obtained_at) * self._settings.refresh_margin
+
+    def _ends_at(self, login: Login) -> float:
+        absolute = login.started_at + self._settings.absolute_seconds
+        return absolute if login.refresh_token else min(absolute, login.expires_at)
+
+    def _ended(self, message: bytes) -> None:
+        self._forget(message.decode(errors="replace"))
+
+    def _forget(self, login_id: str) -> None:
+        self._forgettings += 1
+        self._memory.pop(login_id, None)
+
+    def _forget_all(self) -> None:
+        self._forgettings += 1
+        self._memory.clear()
+
+
+def _spent_at(login: Login) -> float:
+    """From here on the token could expire on its way to a service, so requests wait for the next one."""
+    return login.expires_at - min(2, (login.expires_at - login.obtained_at) / 10)

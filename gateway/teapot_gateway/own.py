@@ -1,0 +1,90 @@
+"""The routes that the gateway answers itself, in every mode."""
+
+from collections.abc import Awaitable, Callable
+from typing import Any
+
+from fastapi import APIRouter, FastAPI, Request, Response
+from fastapi.responses import RedirectResponse
+from pydantic import BaseModel
+
+from teapot_gateway import notices
+from teapot_gateway.authenticators import LoginRequired, login_id_of
+from teapot_gateway.body import CallerLeft
+from teapot_gateway.call import call_of
+from teapot_gateway.gate import Gate
+from teapot_gateway.login.next import login_address
+from teapot_gateway.settings import Settings
+from teapot_service import problems
+
+
+class Me(BaseModel):
+    name: str
+    subject: str | None
+    roles: list[str]
+    expires_at: float | None
+
+
+class Greeting(BaseModel):
+    message: str
+    name: str | None = None
+
+
+def application(settings: Settings, gate: Gate | None, check_ready: Callable[[], Awaitable[None]]) -> FastAPI:
+    # No redirect for a trailing slash: Starlette would build it from the caller's Host header.
+    app = FastAPI(title="Teapot gateway", redoc_url=None, redirect_slashes=False)
+    problems.install(app)
+    app.add_exception_handler(CallerLeft, lambda request, error: Response(status_code=499))
+    if settings.demo is not None:
+        _add_greetings(app.router, gate)
+
+    @app.get("/auth/config", tags=["signing in"])
+    async def config(request: Request) -> dict[str, Any]:
+        """What a page needs to know before it signs in."""
+        answer: dict[str, Any] = {"name": settings.name, "mode": settings.mode}
+        if settings.mode == "client":
+            answer["signed_in"] = login_id_of(call_of(request)) is not None  # a hint: /auth/me has the last word
+        elif settings.mode == "resource-server" and settings.provider and settings.client:
+            client = settings.client
+            answer |= {"issuer": settings.provider.issuer, "client_id": client.id, "scope": client.scope}
+        return answer if settings.demo is None else answer | {"demo": settings.demo}
+
+    @app.get("/auth/me", tags=["signing in"])
+    async def me(request: Request) -> Me:
+        """Who is calling, and when the current access token expires. Never a token, and never a redirect."""
+        if gate is None:
+            return Me(name="anonymous", subject=None, roles=[], expires_at=None)
+        caller = await gate.identify(call_of(request))
+        return Me(name=caller.name, subject=caller.subject, roles=sorted(caller.roles), expires_at=caller.expires_at)
+
+    @app.get("/healthz", tags=["health"])
+    async def healthz() -> dict[str, str]:
+        return {"status": "ok"}
+
+    @app.get("/readyz", tags=["health"])
+    async def readyz() -> dict[str, str]:
+        """Ready once the provider has been found, and while the store of logins answers."""
+        await check_ready()
+        return {"status": "ready"}
+
+    return app
+
+
+def goodbye() -> Response:
+    return notices.page("You are signed out", "You can close this window.", {"Go to the start page": "/"})
+
+
+def _add_greetings(routes: APIRouter, gate: Gate | None) -> None:
+    @routes.get("/hellogateway", tags=["demo"], response_model_exclude_none=True)
+    async def hello_gateway() -> Greeting:
+        return Greeting(message="Hello from the gateway.")
+
+    @routes.get("/helloauth", tags=["demo"], response_model=Greeting)
+    async def hello_auth(request: Request) -> Greeting | Response:
+        call = call_of(request)
+        try:
+            name = (await gate.identify(call)).name if gate else "anonymous"
+        except LoginRequired:
+            if not call.is_navigation:
+                raise
+            return RedirectResponse(login_address(call.address), 302)
+        return Greeting(message=f"Hello, {name}.", name=name)

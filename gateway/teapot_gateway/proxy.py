@@ -1,0 +1,129 @@
+"""Forwards one HTTP request and relays the reply. Bodies stream in both directions, with back-pressure."""
+
+import asyncio
+import logging
+from collections.abc import Callable, Coroutine
+from functools import partial
+
+from starlette.types import Receive, Send
+
+from teapot_gateway import upstreams
+from teapot_gateway.body import CallerLeft, RequestBody
+from teapot_gateway.call import SAFE_METHODS, Call
+from teapot_gateway.headers import Headers, for_caller
+from teapot_gateway.hop import Broken, Connection, Pool, TimedOut, Unreachable
+from teapot_gateway.replies import Replies
+from teapot_gateway.routes import Route
+
+log = logging.getLogger(__name__)
+
+Watch = Callable[[], Coroutine[None, None, None]]
+
+
+class Proxy:
+    def __init__(self, pool: Pool, replies: Replies, body_seconds: float) -> None:
+        self._pool = pool
+        self._replies = replies
+        self._body_seconds = body_seconds
+
+    async def forward(
+        self, call: Call, route: Route, credentials: Headers, receive: Receive, send: Send, until_ended: Watch | None
+    ) -> None:
+        """`until_ended` returns when the caller's login or token has ended; an event stream is then closed."""
+        route.upstream.enter()
+        try:
+            body = None
+            if b"content-length" in call.own or b"transfer-encoding" in call.own:
+                body = RequestBody(call, receive, route.settings.max_body_bytes, self._body_seconds)
+                await body.read_start()
+            origin, connection = await self._ask(call, route, credentials, body)
+        finally:
+            route.upstream.leave()
+        try:
+            headers = for_caller(connection.headers, call.site.reserved_cookies)
+            await send(self._replies.start(call, connection.status, headers))
+            if connection.complete:
+                await send({"type": "http.response.body", "body": connection.take()})
+            else:
+                await _stream(connection, body, receive, send, until_ended)
+        except (Broken, TimedOut) as error:
+            # Too late for a status. Leaving the reply unfinished closes the connection, which the caller can tell.
+            log.warning("reply cut short", extra={"upstream": origin, "cause": repr(error)})
+        finally:
+            if body:
+                body.stop(connection)
+            self._pool.release(origin, connection)
+
+    async def _ask(
+        self, call: Call, route: Route, credentials: Headers, body: RequestBody | None
+    ) -> tuple[str, Connection]:
+        """Send the request to one instance after another, as long as that is safe, until a reply begins."""
+        settings, instances = route.settings, route.upstream.instances
+        start = b"%b %b HTTP/1.1\r\nhost: " % (
+            call.method.encode(),
+            route.target(call.scope["raw_path"], call.scope["query_string"]),
+        )
+        rest = b"\r\n".join([b"", *map(b": ".join, call.for_upstream(credentials)), body.start if body else b"\r\n"])
+        failure: Callable[[], Exception] = upstreams.unavailable
+        tried: tuple[str, ...] = ()
+        fresh = False
+        for _ in range(upstreams.MAX_ATTEMPTS):
+            if (origin := instances.choose(tried)) is None:
+                break
+            try:
+                connection = (not fresh and self._pool.reuse(origin)) or await self._pool.connect(origin)
+            except Unreachable as error:
+                log.warning("upstream unreachable", extra={"upstream": origin, "cause": str(error)})
+                instances.mark_dead(origin)
+                tried, failure = (*tried, origin), upstreams.unavailable
+                continue
+            try:
+                request = start + origin.partition("//")[2].encode() + rest
+                connection.begin(request, settings.timeout_seconds, head_only=call.method == "HEAD")
+                if body:
+                    body.send_rest(connection)
+                await connection.head()
+                return origin, connection
+            except BaseException as error:
+                if body:
+                    body.stop(connection)
+                self._pool.release(origin, connection)
+                if isinstance(error, TimedOut):
+                    raise upstreams.timed_out(settings.timeout_seconds) from None
+                if not isinstance(error, Broken):
+                    raise
+                # The service may have acted, so only a request that changes nothing is sent again.
+                if call.method not in SAFE_METHODS or (body and body.streamed):
+                    raise upstreams.broken(error) from None
+                fresh, failure = True, partial(upstreams.broken, error)
+                # A kept connection may simply have been closed meanwhile: that instance gets another chance.
+                tried = tried if connection.reused else (*tried, origin)
+        raise failure()
+
+
+async def _stream(
+    connection: Connection, body: RequestBody | None, receive: Receive, send: Send, until_ended: Watch | None
+) -> None:
+    async def hang_up() -> None:
+        if body:
+            await body.sent()
+        while (await receive())["type"] != "http.disconnect":
+            pass
+        connection.fail(CallerLeft())
+
+    async def end_with_login(watch: Watch) -> None:
+        await watch()
+        connection.finish()
+
+    watchers = [asyncio.create_task(hang_up())]
+    if until_ended and dict(connection.headers).get(b"content-type", b"").startswith(b"text/event-stream"):
+        watchers.append(asyncio.create_task(end_with_login(until_ended)))
+    try:
+        more = True
+        while more:
+            chunk = await connection.read()
+            more = not connection.complete
+            await send({"type": "http.response.body", "body": chunk, "more_body": more})
+    finally:
+        for watcher in watchers:
+            watcher.cancel()
