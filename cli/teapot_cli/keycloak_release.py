@@ -1,4 +1,4 @@
-"""Fetches Keycloak and builds it, once for each user. Each step ends with a rename, so an interrupted one is harmless."""
+"""Fetches Keycloak and builds it, once for each user. Each step ends with a rename, so it can be interrupted."""
 
 import fcntl
 import hashlib

@@ -18,8 +18,7 @@ from teapot_cli.processes import Process
 from teapot_cli.site import Site
 
 MAX_REPLICAS = 8
-ROUTES_FILE = Path(__file__).with_name("routes.toml")
-DEMO_FILE = Path(__file__).with_name("demo.toml")
+KITCHEN_FILE = Path(__file__).with_name("kitchen.toml")
 
 
 def replica_names(service: str, replicas: int) -> list[str]:
@@ -79,8 +78,9 @@ class Stack:
             for name in replica_names("gateway", self.replicas)
         ]
         self.url = site.public_url(self.gateway_ports[0])
-        self.gateway: Table = merge({"name": self.name, "public_url": self.url}, self.configuration.gateway)
-        self.gateway["routes"] = read_toml(ROUTES_FILE)["routes"] + self.gateway.get("routes", [])
+        kitchen = read_toml(KITCHEN_FILE) | {"name": self.name, "public_url": self.url}
+        self.gateway: Table = merge(kitchen, self.configuration.gateway)
+        self.gateway["routes"] = kitchen["routes"] + self.configuration.gateway.get("routes", [])
         self.add_service("tea", "teapot_tea", merge(self.configuration.services, self.configuration.tea))
         self.add_service("milk", "teapot_milk", merge(self.configuration.services, self.configuration.milk))
 
@@ -137,7 +137,7 @@ class Stack:
             command = [sys.executable, "-P", "-m", instance.module]
             processes.append(Process(f"{self.name}/{instance.name}", command, variables | environment, instance.ready))
 
-        demo = read_toml(DEMO_FILE) | {"configurations": dict(neighbours), "features": self.configuration.features}
+        demo = {"configurations": dict(neighbours), "features": self.configuration.features}
         for name, port in zip(replica_names("gateway", self.replicas), self.gateway_ports, strict=True):
             settings = merge(self._common_settings(name, port) | {"demo": demo}, self.gateway)
             file = self.folder / f"{name}.toml"

@@ -74,9 +74,10 @@ class System:
                 raise
 
     def _start(self, site: Site, release: Path, variants: list[Variant]) -> None:
-        for site.state.block in ports.free_blocks(site.state):
+        for block in ports.free_blocks(site.state):
+            site.state.block = block
             self.folder.write_state(site.state)
-            if self._supervisor.start(site.state.block):
+            if self._supervisor.start(block):
                 break
         else:
             raise TeapotError(f"No {ports.BLOCK_SIZE} ports in a row are free from {ports.BLOCKS[0]} up.")
@@ -185,7 +186,7 @@ class System:
 
     def send_signal(self, name: str, number: int) -> None:
         """SIGSTOP and SIGCONT freeze and thaw a process. After SIGKILL it is started again; `start` waits for that."""
-        if not (pid := self.pids().get(*self._known([name]))):
+        if not (pid := self.pids().get(self._known([name])[0])):
             raise TeapotError(f"{name} is not running.")
         os.kill(pid, number)
 
@@ -282,11 +283,12 @@ class System:
 
     def http(self, **options: Any) -> httpx.Client:
         """A client that trusts this system's certificates."""
-        return httpx.Client(**{"verify": signin.trust(self.ca_file), "timeout": 30, "trust_env": False} | options)
+        options.setdefault("timeout", 30)
+        return httpx.Client(verify=signin.trust(self.ca_file), trust_env=False, **options)
 
     def valkey(self) -> Any:
         password = self.folder.secret("valkey").read_text()
-        return valkey.from_url(self.site.valkey_url, password=password, decode_responses=True, socket_timeout=2)
+        return valkey.Valkey.from_url(self.site.valkey_url, password=password, decode_responses=True, socket_timeout=2)
 
     def admin(self) -> KeycloakAdmin:
         secret = self.folder.secret(servers.ADMIN_CLIENT).read_text()

@@ -128,7 +128,7 @@ class KeycloakAdmin:
         """A copy of the client `like`, changed by `fields`; `attributes` are merged. Gives its client id."""
         model = self.find_client(like) if like else {}
         client_id = fields.get("clientId", f"temporary-{secrets.token_hex(6)}")
-        mappers = [{**mapper, "id": None} for mapper in model.get("protocolMappers", [])]
+        mappers: list[dict[str, Any]] = [{**mapper, "id": None} for mapper in model.get("protocolMappers", [])]
         for mapper in mappers:
             if mapper["name"] == "client_id":
                 mapper["config"]["claim.value"] = client_id

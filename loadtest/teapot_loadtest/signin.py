@@ -51,7 +51,9 @@ class Browser(httpx.Client):
     """An HTTP client that keeps cookies as a browser does, and can fill in Keycloak's form."""
 
     def __init__(self, *, ca_file: Path | None = None, **options: Any) -> None:
-        super().__init__(**{"verify": trust(ca_file), "timeout": 60, "trust_env": False} | options)
+        options.setdefault("verify", trust(ca_file))
+        options.setdefault("timeout", 60)
+        super().__init__(trust_env=False, **options)
         self.event_hooks["response"].append(self._treat_localhost_as_secure)
 
     def _treat_localhost_as_secure(self, _: httpx.Response) -> None:

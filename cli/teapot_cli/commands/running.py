@@ -19,7 +19,7 @@ from teapot_cli.configuration import configuration, configurations, read_toml
 from teapot_cli.errors import TeapotError
 from teapot_cli.ports import PUBLIC_PORTS
 from teapot_cli.servers import ADMIN_USER
-from teapot_cli.stack import DEMO_FILE, MAX_REPLICAS, replica_names
+from teapot_cli.stack import KITCHEN_FILE, MAX_REPLICAS, replica_names
 from teapot_cli.system import System, Variant
 from teapot_loadtest.signin import DEMO_PASSWORD, SignInError
 
@@ -105,7 +105,7 @@ def _welcome(system: System) -> None:
     ]
     login = f"User {ADMIN_USER}, password in {system.folder.secrets / 'keycloak-admin'}"
     _print_table(["", "address", ""], [*rows, ["Keycloak", system.site.keycloak_url, login]])
-    accounts = read_toml(DEMO_FILE)["accounts"]
+    accounts = read_toml(KITCHEN_FILE)["demo"]["accounts"]
     _print_table(["demo account", "password", "may"], [list(account.values()) for account in accounts])
     if system.ca_file:
         print(f"The certificates are signed by {system.ca_file}: trust it in your browser, or use curl --cacert.")
