@@ -2,12 +2,12 @@
 
 from teapot_service.access import Service
 from teapot_service.application import Application
-from teapot_tea import cups, greetings, needs, teas
+from teapot_tea import books, cups, greetings, needs, teas
 from teapot_tea.milk import Milk
 from teapot_tea.settings import Settings
 from teapot_tea.shelf import Shelf
 
-SERVICE = Service("tea", "1", "/api", needs.PERMISSIONS)
+SERVICE = Service("tea", "1", "/api", needs.PERMISSIONS, (books.POLICY_FILE,))
 
 
 def create(settings: Settings) -> Application:
@@ -19,4 +19,6 @@ def create(settings: Settings) -> Application:
     greetings.add_routes(application.routes)
     teas.add_routes(application.routes, shelf)
     cups.add_routes(application.routes, shelf, milk)
+    if settings.access in ("policy", "opa"):  # Their rules exist only as policies.
+        books.add_to(application)
     return application

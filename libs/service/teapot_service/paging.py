@@ -2,9 +2,9 @@
 
 import base64
 import hashlib
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Annotated, Generic, TypeVar
-from urllib.parse import quote
+from urllib.parse import quote, urlencode
 
 from fastapi import Query, Request
 from pydantic import BaseModel
@@ -40,17 +40,22 @@ def from_cursor(cursor: str | None) -> str:
         key = base64.urlsafe_b64decode(cursor[3:] + "==")[3:].decode()
     except ValueError:
         key = ""
-    if to_cursor(key) != cursor:
+    if to_cursor(key) != cursor or "\0" in key:
         raise Problem(422, "invalid_cursor", "query.cursor: Take it unchanged from `next` of the page before.")
     return key
 
 
 def page_of(
-    request: Request, documents: Sequence[Document], limit: int, show: Callable[[Document], Item]
+    request: Request,
+    documents: Sequence[Document],
+    limit: int,
+    show: Callable[[Document], Item],
+    query: Mapping[str, str] | None = None,
 ) -> dict[str, object]:
     """A `Page` from up to `limit + 1` documents in order of `_id`. `next` is relative, so it holds behind any proxy."""
     shown = documents[:limit]
     following = None
     if len(documents) > limit:
-        following = f"{quote(request.scope['path'])}?limit={limit}&cursor={to_cursor(shown[-1]['_id'])}"
+        parameters = {**(query or {}), "limit": limit, "cursor": to_cursor(shown[-1]["_id"])}
+        following = f"{quote(request.scope['path'])}?{urlencode(parameters)}"
     return {"items": [show(document) for document in shown], "next": following}

@@ -1,0 +1,110 @@
+"""The caller's standing in a group: the facts that the policies decide on. Read anew for each request."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+from pydantic import BaseModel
+
+from teapot_guard import Caller, GuardError, MissingToken
+from teapot_service.access import Need, Step, Visit
+from teapot_service.problems import Problem, not_found
+from teapot_tea.books.model import ROLES, Group, Kind, Role
+from teapot_tea.books.store import Groups
+
+BY_POLICY = Need(on_object=True)
+NO_ROLE = "none"
+
+
+class GroupView(BaseModel):
+    id: str
+    kind: str
+    name: str
+    description: str
+    parent: str | None
+    role: Role | None
+
+
+@dataclass(frozen=True)
+class Standing:
+    group: Group
+    role: Role | None
+    parent_role: Role | None  # In the team that holds this book, or the organisation that holds this team.
+
+    @classmethod
+    def of(cls, subject: str, group: Group, roles_elsewhere: Mapping[str, Role]) -> "Standing":
+        # Through a team a person has the lesser of the team's role here and their role in it; the best role counts.
+        roles = [
+            max(share.role, roles_elsewhere[share.team], key=ROLES.index)
+            for share in group.shares
+            if share.team in roles_elsewhere
+        ]
+        if member := group.member(subject):
+            roles.append(member.role)
+        return cls(group, min(roles, key=ROLES.index) if roles else None, roles_elsewhere.get(group.parent or ""))
+
+    def facts(self, **more: Any) -> dict[str, Any]:
+        """The object's attributes. `old_role`, `new_role` and `own` describe a change of someone's role."""
+        roles = {"role": self.role or NO_ROLE, "parent_role": self.parent_role or NO_ROLE}
+        return roles | {"old_role": NO_ROLE, "new_role": NO_ROLE, "own": False} | more
+
+    def steps(self, methods: str, below: str = "", **more: Any) -> list[Step]:
+        return [Step(method, self.group.path + below, BY_POLICY, self.facts(**more)) for method in methods.split()]
+
+    def view(self) -> GroupView:
+        return GroupView(**self.group.model_dump(include=set(GroupView.model_fields)), role=self.role)
+
+    async def require(self, visit: Visit, **more: Any) -> None:
+        """Decide this request. A caller who may not even see the group is told that there is none."""
+        try:
+            await visit.require(BY_POLICY, self.facts(**more))
+        except (GuardError, Problem) as refusal:
+            if refusal.status == 403 and not all(await visit.may(self.steps("GET"))):
+                raise not_found() from None
+            raise
+        if not self.group.members:  # The stand-in, which an edited policy might allow.
+            raise not_found()
+
+
+def caller_of(visit: Visit) -> Caller:
+    if visit.caller is None:
+        raise MissingToken
+    return visit.caller
+
+
+async def look_up(visit: Visit, store: Groups, kind: Kind, id: str) -> Standing:
+    """A missing group gets an empty stand-in, so that it takes the same steps to its 404 as a hidden one."""
+    group = await store.get(id)
+    if group is None or group.kind != kind.name:
+        group = Group(id="missing", kind=kind.name, name="")
+    return await standing_in(visit, store, group)
+
+
+async def standing_in(visit: Visit, store: Groups, group: Group) -> Standing:
+    subject = caller_of(visit).subject
+    related = [group.parent or "", *(share.team for share in group.shares)]
+    roles = {entry["_id"]: entry["members"][0]["role"] for entry in await store.roles_of(subject, related)}
+    return Standing.of(subject, group, roles)
+
+
+async def permitted(visit: Visit, store: Groups, kind: Kind, id: str, **more: Any) -> Standing:
+    standing = await look_up(visit, store, kind, id)
+    await standing.require(visit, **more)
+    return standing
+
+
+@dataclass(frozen=True)
+class Memberships:
+    """All of the caller's own roles, by the id of the group, for lists."""
+
+    roles: dict[str, Role]
+    kinds: dict[str, str]
+
+    @classmethod
+    async def of(cls, visit: Visit, store: Groups) -> "Memberships":
+        entries = await store.roles_of(caller_of(visit).subject)
+        roles = {entry["_id"]: entry["members"][0]["role"] for entry in entries}
+        return cls(roles, {entry["_id"]: entry["kind"] for entry in entries})
+
+    def ids(self, kind: Kind, roles: tuple[Role, ...] = ROLES) -> list[str]:
+        return [id for id, role in self.roles.items() if self.kinds[id] == kind.name and role in roles]
