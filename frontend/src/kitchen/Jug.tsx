@@ -3,7 +3,7 @@ import { useDraft } from "../drafts";
 import { bind, Count, Form } from "../ui/Form";
 import { Card } from "../ui/layout";
 import { Loaded, type Resource } from "../ui/resource";
-import { Lack, useLack } from "./needs";
+import { Lack, useLack, useLinkedNeeds } from "./needs";
 
 export interface Stock {
   millilitres: number;
@@ -16,6 +16,7 @@ const OUTLINE = "M5 4h35c-3 9-1 14 3 23s4 21-2 31H13C7 48 7 36 11 27s3-14-6-23z"
 export function Jug({ stock }: { stock: Resource<Stock> }) {
   const draft = useDraft("jug", { millilitres: String(FULL_MILLILITRES) });
   const lack = useLack("refill");
+  useLinkedNeeds(stock.reply?.headers, (may) => ({ refill: may("PUT", "/api/milk") }));
 
   async function refill() {
     const millilitres = Number(draft.value.millilitres);

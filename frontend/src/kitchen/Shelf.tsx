@@ -5,13 +5,19 @@ import { Button } from "../ui/Button";
 import { Icon } from "../ui/Icon";
 import { Card } from "../ui/layout";
 import { Paged, usePages } from "../ui/pages";
-import { Lack, Locked, useLack } from "./needs";
+import { Lack, Locked, useLack, useLinkedNeeds } from "./needs";
 import { type Brew, duration, type Tea } from "./teas";
 
 export function Shelf({ brew }: { brew: Brew }) {
   const lacksRead = useLack("readTeas");
   const lacksEdit = useLack("editTeas");
   const pages = usePages<Tea>("/api/teas?limit=6", { wait: lacksRead !== null });
+  useLinkedNeeds(pages.reply?.headers, (may) => ({
+    editTeas: may("PUT", "/api/teas/{name}"),
+    deleteTeas: may("DELETE", "/api/teas/{name}"),
+    brew: may("POST", "/api/cups"),
+    readCounts: may("GET", "/api/admin"),
+  }));
   const tools = (
     <>
       <Lack text={lacksEdit} />

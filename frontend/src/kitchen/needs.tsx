@@ -1,7 +1,9 @@
 /** What each control needs. These are hints for people: the services decide, so every control can still be tried. */
-import { config } from "../config";
+import { useLayoutEffect } from "preact/hooks";
+import { config, hasFeature } from "../config";
+import { type May, offers } from "../links";
 import { session } from "../session";
-import { useStore } from "../store";
+import { Store, useStore } from "../store";
 import { Icon } from "../ui/Icon";
 
 const TEA_USER = "realm:tea_user";
@@ -35,9 +37,22 @@ const anyOf = new Intl.ListFormat("en-GB", { type: "disjunction" });
 export function useLack(need: Need): string | null {
   const { me } = useStore(session);
   const { roles, permission } = NEEDS[need];
+  const linked = useStore(verdicts)[need];
   if (me?.grant) return me.grant.permissions.includes(permission) ? null : `Needs the permission ${permission}`;
-  if (config.mode === "none" || roles.some((role) => me?.roles.includes(role))) return null;
+  if (linked || config.mode === "none") return null;
+  if (roles.some((role) => me?.roles.includes(role))) return linked === false ? "The policy does not allow this" : null;
   return `Needs the role ${anyOf.format(roles.map((role) => splitRole(role).name))}`;
+}
+
+type Verdicts = Partial<Record<Need, boolean>>;
+
+const verdicts = new Store<Verdicts>({});
+
+/** A policy file can be edited, so where one decides, a reply's links count for more than the table above. */
+export function useLinkedNeeds(headers: Headers | undefined, read: (may: May) => Verdicts): void {
+  useLayoutEffect(() => {
+    if (headers && hasFeature("books")) verdicts.set({ ...verdicts.value, ...read(offers(headers)) });
+  }, [headers]);
 }
 
 export function Lack({ text, id }: { text: string | null; id?: string }) {

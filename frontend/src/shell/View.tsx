@@ -1,4 +1,7 @@
 /** Which view an address shows. */
+import { GroupPage } from "../books/GroupPage";
+import { isCollection } from "../books/model";
+import { Overview } from "../books/Overview";
 import { hasFeature } from "../config";
 import { Identity } from "../identity/Identity";
 import { Kitchen } from "../kitchen/Kitchen";
@@ -24,5 +27,7 @@ function privateView(section: string, id?: string, item?: string) {
   if (section === "teas" && id) return <TeaPage name={id} />;
   if (section === "new-tea") return <NewTea />;
   if (section === "identity" && hasFeature("identity")) return <Identity topic={id} id={item} />;
+  if (isCollection(section) && hasFeature("books"))
+    return id ? <GroupPage collection={section} id={id} /> : <Overview />;
   return null;
 }

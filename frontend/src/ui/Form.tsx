@@ -1,5 +1,5 @@
 import type { ComponentChildren } from "preact";
-import { useId, useState } from "preact/hooks";
+import { useId, useLayoutEffect, useRef, useState } from "preact/hooks";
 import type { Draft } from "../drafts";
 import type { Problem } from "../http";
 import { useAction, type Work } from "./action";
@@ -11,22 +11,28 @@ interface FormProps {
   submit: Work;
   class?: string;
   secondary?: boolean;
+  /** For a form that opens in place of the button that was pressed. */
+  focus?: boolean;
   /** Shown beside the submit button. */
   beside?: ComponentChildren;
   children: ComponentChildren;
 }
 
 /** A failure shows inside the form, and leaves the fields as they are. */
-export function Form({ verb, submit, class: className = "", secondary, beside, children }: FormProps) {
+export function Form({ verb, submit, class: className = "", secondary, focus, beside, children }: FormProps) {
   const [problem, setProblem] = useState<Problem>();
   const { busy, run } = useAction(setProblem);
+  const form = useRef<HTMLFormElement>(null);
+  useLayoutEffect(() => {
+    if (focus) form.current?.querySelector("input")?.focus();
+  }, []);
   const onSubmit = (event: Event) => {
     event.preventDefault();
     setProblem(undefined);
     run(submit);
   };
   return (
-    <form class={`form ${className}`} aria-label={verb} onSubmit={onSubmit}>
+    <form ref={form} class={`form ${className}`} aria-label={verb} onSubmit={onSubmit}>
       {children}
       <div class="row">
         <button class={secondary ? undefined : "primary"} aria-disabled={busy}>
@@ -71,30 +77,19 @@ function Field({
 
 type Typed = Labelled & Bound<string> & { required?: boolean };
 
-export function Text({ label, hint, value, set, required, suggestions }: Typed & { suggestions?: string[] }) {
-  const list = useId();
+export function Text({ label, hint, value, set, required }: Typed) {
   return (
     <Field
       label={label}
       hint={hint}
       control={(ids) => (
-        <>
-          <input
-            {...ids}
-            value={value}
-            required={required}
-            autocomplete="off"
-            list={suggestions && list}
-            onInput={(event) => set(event.currentTarget.value)}
-          />
-          {suggestions && (
-            <datalist id={list}>
-              {suggestions.map((text) => (
-                <option key={text} value={text} />
-              ))}
-            </datalist>
-          )}
-        </>
+        <input
+          {...ids}
+          value={value}
+          required={required}
+          autocomplete="off"
+          onInput={(event) => set(event.currentTarget.value)}
+        />
       )}
     />
   );

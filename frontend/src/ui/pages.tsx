@@ -2,6 +2,7 @@
 import type { ComponentChildren } from "preact";
 import { useEffect, useState } from "preact/hooks";
 import { call } from "../api";
+import { type May, offers } from "../links";
 import { Loaded, type Reading, type Resource, useResource } from "./resource";
 
 export interface Page<T> {
@@ -61,7 +62,7 @@ interface PagedProps<T> {
   /** What is listed, in the plural. */
   of: string;
   empty: string;
-  children: (items: T[]) => ComponentChildren;
+  children: (items: T[], may: May) => ComponentChildren;
 }
 
 export function Paged<T>({ pages, of, empty, children }: PagedProps<T>) {
@@ -69,8 +70,12 @@ export function Paged<T>({ pages, of, empty, children }: PagedProps<T>) {
   return (
     <>
       <Loaded resource={pages}>
-        {({ items }) =>
-          items.length ? <div aria-busy={pages.loading}>{children(items)}</div> : <p class="empty">{empty}</p>
+        {({ items }, headers) =>
+          items.length ? (
+            <div aria-busy={pages.loading}>{children(items, offers(headers))}</div>
+          ) : (
+            <p class="empty">{empty}</p>
+          )
         }
       </Loaded>
       {(next || pages.number > 1) && (

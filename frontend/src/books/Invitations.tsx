@@ -1,0 +1,59 @@
+import { call } from "../api";
+import { useDraft } from "../drafts";
+import { url } from "../http";
+import { Button } from "../ui/Button";
+import { bind, Choice, Form, Text } from "../ui/Form";
+import { Card } from "../ui/layout";
+import { Paged, usePages } from "../ui/pages";
+import { asOptions, type GroupProps, type Invitation } from "./model";
+
+export function Invitations({ group, address }: GroupProps) {
+  const list = `${address}/invitations`;
+  const pages = usePages<Invitation>(`${list}?limit=10`, { quiet: true });
+  const draft = useDraft(list, { username: "", role: "member" });
+  const roles = group.kind === "organisation" ? ["admin", "member"] : ["admin", "member", "guest"];
+
+  async function invite() {
+    const { body } = await call<Invitation>("POST", list, {
+      body: { ...draft.value, username: draft.value.username.trim() },
+    });
+    draft.discard();
+    await pages.refresh();
+    return `Invited ${body.username}. They find it under “Recipe books”.`;
+  }
+  async function withdraw({ id, username }: Invitation) {
+    await call("DELETE", list + url`/${id}`);
+    await pages.refresh();
+    return `Withdrew the invitation for ${username}.`;
+  }
+
+  return (
+    <Card title="Invitations">
+      <Form verb="Invite" class="inline" secondary submit={invite}>
+        <Text label="User name" required {...bind(draft, "username")} />
+        <Choice label="Role" options={asOptions(roles)} {...bind(draft, "role")} />
+      </Form>
+      <Paged pages={pages} of="invitations" empty="No invitation is open.">
+        {(invitations) => (
+          <ul class="rows">
+            {invitations.map((invitation) => (
+              <li key={invitation.id}>
+                <p class="grow">
+                  <b>{invitation.username}</b>
+                  <small>invited by {invitation.invited_by}</small>
+                </p>
+                <span class="chip">{invitation.role}</span>
+                <Button
+                  label={`Withdraw the invitation for ${invitation.username}`}
+                  action={() => withdraw(invitation)}
+                >
+                  Withdraw
+                </Button>
+              </li>
+            ))}
+          </ul>
+        )}
+      </Paged>
+    </Card>
+  );
+}

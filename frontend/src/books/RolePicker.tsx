@@ -1,0 +1,44 @@
+import { useRef, useState } from "preact/hooks";
+import { Button } from "../ui/Button";
+
+interface Props {
+  holder: string;
+  role: string;
+  /** Empty if the caller may not change it. */
+  roles: string[];
+  give: (role: string) => Promise<string>;
+}
+
+/** Choosing changes nothing until it is confirmed: an arrow key must not make someone an owner. */
+export function RolePicker({ holder, role, roles, give }: Props) {
+  const [chosen, choose] = useState<string>();
+  const select = useRef<HTMLSelectElement>(null);
+  if (roles.every((other) => other === role)) return <span class="chip">{role}</span>;
+
+  async function apply(wanted: string) {
+    const outcome = await give(wanted);
+    select.current?.focus();
+    choose(undefined);
+    return outcome;
+  }
+
+  return (
+    <>
+      <select
+        ref={select}
+        aria-label={`Role of ${holder}`}
+        value={chosen ?? role}
+        onChange={(event) => choose(event.currentTarget.value)}
+      >
+        {(roles.includes(role) ? roles : [role, ...roles]).map((option) => (
+          <option key={option}>{option}</option>
+        ))}
+      </select>
+      {chosen && chosen !== role && (
+        <Button class="primary" action={() => apply(chosen)}>
+          Change the role
+        </Button>
+      )}
+    </>
+  );
+}
