@@ -2,7 +2,7 @@
 
 from teapot_service.access import Service
 from teapot_service.application import Application
-from teapot_tea import books, cups, greetings, needs, teas
+from teapot_tea import books, counter, cups, greetings, needs, teas
 from teapot_tea.milk import Milk
 from teapot_tea.settings import Settings
 from teapot_tea.shelf import Shelf
@@ -21,4 +21,5 @@ def create(settings: Settings) -> Application:
     cups.add_routes(application.routes, shelf, milk)
     if settings.access in ("policy", "opa"):  # Their rules exist only as policies.
         books.add_to(application)
+        counter.add_routes(application.routes)
     return application

@@ -11,6 +11,7 @@ from teapot_policy.errors import EvaluationError, PolicyError
 from teapot_policy.evaluation import View, join, remainder
 from teapot_policy.functions import FUNCTIONS, Function
 from teapot_policy.index import Index, Place
+from teapot_policy.links import Link
 from teapot_policy.model import Condition, Decision, Logic, Policy, Provider, Request, Resource, Rules
 from teapot_policy.mongo import to_query
 from teapot_policy.repository import Compiled, Reference, Repository, check_access
@@ -112,17 +113,27 @@ class Engine:
         except Exception:
             return None
 
-    def may_follow(self, request: Request) -> bool:
-        """False only if the request is sure to be refused, whatever the dynamic attributes are by then."""
+    def may_follow(self, request: Request, unknown: Iterable[str] = ()) -> bool:
+        """False only if the request is sure to be refused, whatever the dynamic attributes are by then.
+
+        `unknown` adds categories and attributes for this question; "path" stands for the path's variables.
+        """
+        unknown = self.dynamic.union(unknown) if unknown else self.dynamic
         try:
             policies, view = self._find(request)
             for policy in policies:
-                outcome = self._remainder(policy, view, self.dynamic)
+                outcome = self._remainder(policy, view, unknown)
                 if outcome is True or (policy.effect and outcome is not False):
                     return bool(policy.effect)
         except Exception:
             return False
         return False
+
+    def links(self, links: Iterable[Link], attributes: Mapping[str, Mapping[str, Any]]) -> list[Link]:
+        """Those that the caller may follow. A link's own attributes replace the caller's, category by category."""
+        return [
+            link for link in links if self.may_follow(Request(link.method, link.uri, {**attributes, **link.attributes}))
+        ]
 
     def _find(self, request: Request) -> tuple[list[Compiled], View]:
         if request.malformed:
@@ -151,8 +162,8 @@ class Engine:
             # Each address is written once, so no decision sees a Permit without the Deny that came with it.
             entries: dict[Place, tuple[Reference, ...]] = {}
             for place, resource in zip(places, rules.resources, strict=True):
-                key = place if place.patterns is None else place._replace(path="")
-                entries[key] = self._repository.acquire(resource.access, entries.get(key) or self._index.get(key) or ())
+                held = entries.get(place) or self._index.get(place) or ()
+                entries[place] = self._repository.acquire(resource.access, held)
             for place, entry in entries.items():
                 self._index.put(place, entry)
 

@@ -179,7 +179,7 @@ def _fill_in(operand: Operand, view: View, unknown: Container[str], functions: F
     if isinstance(operand, Attribute):
         return operand if operand.category in unknown or str(operand) in unknown else Literal(view.read(operand))
     if isinstance(operand, PathVariable):
-        return Literal(view.segment(operand))
+        return operand if "path" in unknown else Literal(view.segment(operand))
     if isinstance(operand, Literal):
         return operand
     arguments = tuple(_fill_in(argument, view, unknown, functions) for argument in operand.arguments)

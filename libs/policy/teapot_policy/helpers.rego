@@ -15,11 +15,12 @@ decision := policies[id].effect if {
 	outcome[id] == true
 }
 
-# False only if the request is sure to be refused, whatever the dynamic attributes are by then.
+# False only if the request is sure to be refused, whatever the dynamic attributes and `input.unknown` are by then.
 default may_follow := false
 
 may_follow if {
-	results := outcome with unknown as dynamic
+	open := array.concat(dynamic, object.get(input, "unknown", []))
+	results := outcome with unknown as open
 	blocking := {policies[each].rank | some each, result in results; blocks(policies[each].effect, result)}
 	some id, result in results
 	policies[id].effect == "Permit"
@@ -42,7 +43,7 @@ filter := all_of(array.concat([any_of(permits)], denials)) if {
 }
 
 # Several links in one call: `input` is a list of inputs.
-may_follow_each := [answer | some question in input; answer := may_follow with input as question]
+may_follow_each := [answer | is_array(input); some question in input; answer := may_follow with input as question]
 
 unknown := []
 
@@ -60,7 +61,9 @@ attribute(category, name, type) := {"category": category, "name": name, "type": 
 	value != null
 } else := {"missing": true}
 
-segment(at) := {"value": input.path[at]} if {
+segment(at) := {"segment": at} if {
+	"path" in unknown
+} else := {"value": input.path[at]} if {
 	at < count(input.path)
 } else := {"missing": true}
 

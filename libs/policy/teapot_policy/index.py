@@ -21,7 +21,7 @@ ANY: Pattern = ("", "")
 
 
 class Place(NamedTuple):
-    """Where a resource is kept. `patterns` is None unless it is a template."""
+    """Where a resource is kept: at a `path`, or, if it is a template, at `patterns`."""
 
     host: str
     path: str
@@ -38,7 +38,7 @@ class Place(NamedTuple):
         segments = path.split("/")[1:]
         if "{" in host or len(segments) > MAX_TEMPLATE_SEGMENTS:
             raise PolicyError(f"expected variables only in the path, and at most {MAX_TEMPLATE_SEGMENTS} segments")
-        return cls(host, path, tuple(tuple(map(unquote, VARIABLE.split(segment)[::2])) for segment in segments))
+        return cls(host, "", tuple(tuple(map(unquote, VARIABLE.split(segment)[::2])) for segment in segments))
 
 
 def _fits(pattern: Pattern, segment: str) -> bool:
@@ -84,7 +84,7 @@ class Index(Generic[T]):
     def __init__(self, closed_world: bool) -> None:
         self._closed_world = closed_world
         self._addresses: dict[str, tuple[T, ...]] = {}
-        self._templates: dict[tuple[str, tuple[Pattern, ...]], tuple[Place, tuple[T, ...]]] = {}
+        self._templates: dict[Place, tuple[T, ...]] = {}
         self._roots: dict[str, _Node[T]] = {}
 
     def find(self, address: Address) -> tuple[T, ...]:
@@ -115,13 +115,13 @@ class Index(Generic[T]):
     def get(self, place: Place) -> tuple[T, ...] | None:
         if place.patterns is None:
             return self._addresses.get(place.host + place.path)
-        return self._templates.get((place.host, place.patterns), (place, None))[1]
+        return self._templates.get(place)
 
     def put(self, place: Place, entry: tuple[T, ...]) -> None:
         if place.patterns is None:
             self._addresses[place.host + place.path] = entry
             return
-        self._templates[place.host, place.patterns] = place, entry
+        self._templates[place] = entry
         node = self._roots.setdefault(place.host, _Node())
         for pattern in place.patterns:
             node = node.child(pattern) or node.adopt(pattern)
@@ -131,7 +131,7 @@ class Index(Generic[T]):
         if place.patterns is None:
             del self._addresses[place.host + place.path]
             return
-        del self._templates[place.host, place.patterns]
+        del self._templates[place]
         node, trail = self._roots[place.host], []
         for pattern in place.patterns:
             trail.append((node, pattern))
@@ -147,4 +147,4 @@ class Index(Generic[T]):
         for key, entry in self._addresses.items():
             split = 0 if key.startswith("/") else key.index("/", key.index("://") + 3)
             yield Place(key[:split], key[split:], None), entry
-        yield from self._templates.values()
+        yield from self._templates.items()

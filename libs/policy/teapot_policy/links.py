@@ -1,7 +1,8 @@
 """`Link` headers (RFC 8288) that say which methods a caller may use on each target."""
 
-from collections.abc import Iterable
-from dataclasses import dataclass
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, field
+from typing import Any
 from urllib.parse import quote
 
 _URI_CHARACTERS = "%/:?#[]@!$&'()*+="
@@ -12,6 +13,7 @@ class Link:
     method: str
     uri: str
     rel: str = "related"
+    attributes: Mapping[str, Mapping[str, Any]] = field(default_factory=dict, compare=False)  # those of the target
 
 
 def link_headers(links: Iterable[Link]) -> list[str]:

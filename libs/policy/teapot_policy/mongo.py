@@ -69,10 +69,11 @@ def _value(value: Any) -> Any:
 def _field(field: Attribute, test: Query) -> Query:
     if field.type not in _BSON_TYPES or not FIELD.fullmatch(field.name):
         raise PolicyError(f"{field} has no MongoDB form")
-    test = {**test, "$type": _BSON_TYPES[field.type]}
+    guard: Query = {"$type": _BSON_TYPES[field.type]}
     if field.type != "list":
-        test["$not"] = {"$type": "array"}
-    parts = [{field.name: test}]
+        guard["$not"] = {"$type": "array"}
+    # The comparison stands alone, where a query planner finds it for an index.
+    parts = [{field.name: each} for each in (test, guard) if each]
     if field.type == "number" and not test.keys() & {"$eq", "$in"}:
         parts.append({field.name: {"$gte": -MAX_NUMBER, "$lte": MAX_NUMBER}})
     parent = field.name

@@ -5,7 +5,16 @@ from pathlib import Path
 from typing import Annotated, Literal, Self, TypeVar
 from urllib.parse import urlsplit
 
-from pydantic import AfterValidator, BaseModel, ConfigDict, Field, FilePath, ValidationError, model_validator
+from pydantic import (
+    AfterValidator,
+    BaseModel,
+    ConfigDict,
+    Field,
+    FilePath,
+    IPvAnyNetwork,
+    ValidationError,
+    model_validator,
+)
 from pydantic_settings import BaseSettings, SettingsConfigDict, SettingsError
 
 from teapot_service.server import split_address
@@ -79,15 +88,20 @@ class IntrospectionSettings(Section):
 
 
 class IdentitySettings(Section):
-    url: HttpUrl
+    url: HttpUrl  # Also the issuer of inside tokens.
+    secret_file: FilePath | None = None  # For a service that calls others, and so trades tokens.
+    cache_size: int = Field(10_000, ge=0)
 
 
 class PolicySettings(Section):
-    files: list[Path] = []
+    files: list[Path] = []  # In place of the kitchen's and the service's own.
+    location: str = "kitchen"
+    trusted_proxies: list[IPvAnyNetwork] = []  # Whose X-Teapot-Location header replaces `location`.
 
 
 class OPASettings(Section):
     url: HttpUrl
+    secret_file: FilePath  # Shared by the service, its Envoy and OPA.
 
 
 class ProcessSettings(BaseSettings):

@@ -1,0 +1,30 @@
+"""One OPA for the stack, and an Envoy in front of each instance."""
+
+from teapot_cli.folder import write_atomically
+from teapot_cli.parts.opa_programs import ensure_envoy, ensure_opa, envoy_command, opa_command
+from teapot_cli.stack import Stack
+from teapot_service.policy_sidecars import envoy_config, opa_authorization
+from teapot_service.settings import TLSSettings
+
+
+def extend(stack: Stack) -> None:
+    site, secret = stack.site, stack.secret("opa")
+    opa_port = stack.port("opa")
+    authorization = stack.folder / "authz.rego"
+    write_atomically(authorization, opa_authorization(secret.read_text().strip()))
+    command = opa_command(ensure_opa(stack.say), opa_port, authorization)
+    tls = None
+    if files := site.tls:
+        tls = TLSSettings(**vars(files))
+        command += [f"--tls-cert-file={files.certificate_file}", f"--tls-private-key-file={files.key_file}"]
+    stack.add_process("opa", command, ready=f"{site.inner_url(opa_port)}/health")
+
+    envoy = ensure_envoy(stack.say)
+    for instance in stack.instances_of("tea", "milk"):
+        name = f"{instance.name}-envoy"
+        port, file = stack.port(name), stack.folder / f"{name}.json"
+        listen, service, opa = (f"127.0.0.1:{each}" for each in (port, instance.port, opa_port))
+        write_atomically(file, envoy_config(listen, service, opa, secret, tls))
+        instance.url = site.inner_url(port)
+        instance.settings["opa"] = {"url": site.inner_url(opa_port), "secret_file": secret}
+        stack.add_process(name, envoy_command(envoy, file), ready=f"{instance.url}/healthz")
