@@ -1,8 +1,10 @@
 """The identity service's settings, from `TEAPOT_*` environment variables; `__` nests."""
 
+from typing import Literal
+
 from pydantic import Field, FilePath
 
-from teapot_service.settings import ProcessSettings, ProviderSettings, Section, ValkeySettings
+from teapot_service.settings import IdentitySettings, ProviderSettings, Section, ServiceSettings, ValkeySettings
 
 
 class KeycloakSettings(Section):
@@ -25,13 +27,15 @@ class TradingServiceSettings(Section):
     audiences: frozenset[str] = Field(min_length=1)
 
 
-class Settings(ProcessSettings):
-    """`advertise_url` (by default made from `listen`) is also the issuer of inside tokens."""
+class Settings(ServiceSettings):
+    """Its administration is a resource like any other, reached with an inside token."""
 
+    access: Literal["internal-token"] = "internal-token"
+    identity: IdentitySettings  # this service, as the others reach it
     valkey: ValkeySettings
     provider: ProviderSettings
     keycloak: KeycloakSettings
     gateway: GatewaySettings
-    services: dict[str, TradingServiceSettings] = {}
+    services: dict[str, TradingServiceSettings] = Field(default_factory=dict)
     keys_secret_file: FilePath  # encrypts the signing keys in the database
     key_rotation_hours: float = Field(24, ge=1)

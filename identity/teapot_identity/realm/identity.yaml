@@ -34,7 +34,7 @@ clients:
       require.pushed.authorization.requests: "true"
       use.jwks.string: "true"
       jwks.string: ${jwks:teapot-gateway-internal.pem}
-      post.logout.redirect.uris: ${gateway:internal-token}/goodbye
+      post.logout.redirect.uris: ["${gateway:internal-token}/goodbye"]
       backchannel.logout.url: ${inner-gateway:internal-token}/auth/backchannel-logout
       backchannel.logout.session.required: "true"
     accessTokenAudience: teapot-api

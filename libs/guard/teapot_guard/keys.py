@@ -28,13 +28,19 @@ class KeySet:
         self._fetching: asyncio.Task[None] | None = None
         self._refreshing: asyncio.Task[None] | None = None
 
-    async def find(self, key_id: str | None, algorithm: str) -> PublicKey:
-        """Return a known key at once. Only an unknown one waits for the provider."""
+    async def find(self, key_id: str | None, algorithm: str, *, patient: bool = False) -> PublicKey:
+        """Return a known key at once. For an unknown one, fetch; if the rate limit forbids it, refuse or be patient."""
         if self._refreshing is None or self._refreshing.done():
             self._refreshing = asyncio.create_task(self._refresh_forever())
         if key := self._known(key_id, algorithm):
             return key
-        await self._fetch_if_allowed()
+        if self._fetching and not self._fetching.done():
+            await asyncio.shield(self._fetching)  # it may have begun before the key was published, so it is not final
+            if key := self._known(key_id, algorithm):
+                return key
+        if patient and not self._failure and (pause := self._next_fetch - time.monotonic()) > 0:
+            await asyncio.sleep(pause + 0.01)
+        await self._fetch_if_allowed(on_demand=True)
         if key := self._known(key_id, algorithm):
             return key
         if self._failure:
@@ -59,17 +65,18 @@ class KeySet:
         # On a timer, not on demand: after a quiet hour the first request must not meet an hour-old key set.
         while True:
             await asyncio.sleep(self._refetch_seconds if self._failure else self._refresh_seconds)
-            await self._fetch_if_allowed()
+            await self._fetch_if_allowed(on_demand=False)
 
-    async def _fetch_if_allowed(self) -> None:
-        """Share one fetch among all who wait, at a limited rate: anybody can send made-up key ids."""
+    async def _fetch_if_allowed(self, *, on_demand: bool) -> None:
+        """Share one fetch among all who wait."""
         if self._fetching is None or self._fetching.done():
             if time.monotonic() < self._next_fetch:
                 return
-            self._fetching = asyncio.create_task(self._fetch())
+            self._fetching = asyncio.create_task(self._fetch(on_demand))
         await asyncio.shield(self._fetching)
 
-    async def _fetch(self) -> None:
+    async def _fetch(self, on_demand: bool) -> None:
+        known = set(self._keys)
         try:
             listed = (await self._download()).get("keys")
             if not isinstance(listed, list):
@@ -81,7 +88,9 @@ class KeySet:
         else:
             self._failure = None
             self._replace(listed[:MAX_KEYS])
-        self._next_fetch = time.monotonic() + self._refetch_seconds
+        # Anybody can send made-up key ids. Only a fetch in vain holds back the next, so a real rotation never waits.
+        if self._failure or (on_demand and self._keys.keys() <= known):
+            self._next_fetch = time.monotonic() + self._refetch_seconds
 
     def _replace(self, listed: list[Any]) -> None:
         keys = {}

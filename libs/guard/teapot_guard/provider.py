@@ -23,7 +23,7 @@ class Provider:
     """`issuer` is the public name that tokens carry. `inner_url` is the same URL as reached from this process.
 
     Nothing is fetched until it is needed. Keys are then read again every `key_refresh_seconds`, which bounds how long a
-    removed key works, and on an unknown key id, at most once in `key_refetch_seconds`.
+    removed key works, and on an unknown key id; after a fetch in vain, not for `key_refetch_seconds`.
     """
 
     def __init__(
@@ -79,9 +79,12 @@ class Provider:
     async def verify_signature(
         self, token: str, algorithms: Collection[str] = jws.DEFAULT_ALGORITHMS
     ) -> tuple[dict[str, Any], dict[str, Any]]:
-        """Return header and claims if the provider signed them. Kind, issuer, audience and time are left to you."""
+        """Return header and claims if the provider signed them. Kind, issuer, audience and time are left to you.
+
+        For ID and logout tokens, which are rare and costly to lose: an unknown key waits for the next allowed fetch.
+        """
         header = jws.unverified_header(token, algorithms)
-        return header, jws.signed_claims(token, await self.keys.find(header.get("kid"), header["alg"]))
+        return header, jws.signed_claims(token, await self.keys.find(header.get("kid"), header["alg"], patient=True))
 
     async def post(self, endpoint: str, form: Mapping[str, str], auth: tuple[str, str]) -> dict[str, Any]:
         """Send a form to a named endpoint and return its JSON reply. Anything but 200 is `ProviderUnavailable`."""

@@ -7,6 +7,7 @@ from collections import OrderedDict
 from contextlib import AsyncExitStack
 from pathlib import Path
 from typing import Any, Self
+from urllib.parse import quote_plus
 
 import httpx
 from valkey.asyncio import Valkey
@@ -52,7 +53,7 @@ class Trader:
     ) -> None:
         self._http = httpx.AsyncClient(
             base_url=url,
-            auth=(client_id, secret),
+            auth=(quote_plus(client_id), quote_plus(secret)),  # RFC 6749 section 2.3.1
             verify=ssl.create_default_context(cafile=ca_file) if ca_file else True,
             timeout=TIMEOUT_SECONDS,
             limits=httpx.Limits(max_connections=MAX_CONNECTIONS, keepalive_expiry=2),

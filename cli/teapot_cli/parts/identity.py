@@ -1,0 +1,17 @@
+"""Adds the identity service, which trades outside tokens for inside tokens."""
+
+from teapot_cli.stack import Stack
+
+
+def extend(stack: Stack) -> None:
+    for instance in stack.instances:
+        instance.settings.pop("provider", None)  # tea and milk never meet Keycloak or its tokens
+    settings = {
+        "identity": {"url": "${url:identity}"},
+        "provider": {"issuer": "${issuer}", "inner_url": "${inner_issuer}"},
+        "keycloak": {"client_secret_file": "${secret:teapot-identity}"},
+        "gateway": {"secret_file": "${secret:trade-gateway}"},
+        "services": {"tea": {"secret_file": "${secret:trade-tea}", "audiences": ["milk"]}},
+        "keys_secret_file": "${secret:inside-keys}",
+    }
+    stack.add_service("identity", "teapot_identity", settings)

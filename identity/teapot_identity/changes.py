@@ -1,0 +1,75 @@
+"""The frame around every administrative change: one at a time, audited, and told to every replica."""
+
+import asyncio
+import logging
+import secrets
+from collections.abc import AsyncIterator
+from contextlib import asynccontextmanager, suppress
+
+from pymongo.errors import PyMongoError
+from valkey.asyncio import Valkey
+
+from teapot_identity.audit import Audit, Outcome
+from teapot_service import store, trade_feed
+from teapot_service.problems import Problem, unavailable
+
+WAIT_SECONDS = 8
+CHANGE_SECONDS = 20
+LOCK_SECONDS = 25  # above CHANGE_SECONDS, below trade_feed.HOLD_SECONDS
+
+log = logging.getLogger(__name__)
+
+
+class Changes:
+    def __init__(self, valkey: Valkey, namespace: str, audit: Audit) -> None:
+        self._valkey = valkey
+        self._namespace = namespace
+        self._audit = audit
+
+    @asynccontextmanager
+    async def turn(self) -> AsyncIterator[None]:
+        """Across replicas. Without it, two administrators could each lock the other and leave none."""
+        name = f"teapot:{self._namespace}:changing:v1"
+        lock = self._valkey.lock(name, timeout=LOCK_SECONDS, sleep=0.02, blocking_timeout=WAIT_SECONDS)
+        try:
+            if not await lock.acquire():
+                raise unavailable("busy", "Another change is being made.")
+            try:
+                async with asyncio.timeout(CHANGE_SECONDS):
+                    yield
+            except TimeoutError:
+                raise unavailable("too_slow", "The change took too long. Check whether it was made.") from None
+            finally:
+                with suppress(*store.ERRORS):  # it lapses by itself
+                    await lock.release()
+        except store.ERRORS as error:
+            raise unavailable(
+                "feed_unavailable", "The change feed cannot be reached, so nothing was changed."
+            ) from error
+
+    @asynccontextmanager
+    async def recorded(
+        self, actor: str, action: str, target: str | None, detail: str, affects: str | None
+    ) -> AsyncIterator[None]:
+        """`affects` is whose inside tokens go out of date: a user's id, `trade_feed.EVERYONE`, or None."""
+        change = secrets.token_hex(8)
+        if affects:
+            await trade_feed.publish(self._valkey, self._namespace, change, "begin", affects)
+        entry = await self._audit.begin(actor, action, target, detail)
+        outcome: Outcome = "unknown"
+        try:
+            yield
+            outcome = "success"
+        except Problem as problem:
+            if problem.status < 500:
+                outcome, detail = "failure", problem.detail
+            raise
+        finally:
+            # Without an outcome the write may still land, so the hold on the caches is left to run out.
+            if outcome != "unknown":
+                try:
+                    if affects:
+                        await trade_feed.publish(self._valkey, self._namespace, change, "end", affects)
+                    await self._audit.end(entry, outcome, detail)
+                except (*store.ERRORS, PyMongoError, Problem):
+                    log.warning("A change's outcome could not be recorded", extra={"entry": entry, "outcome": outcome})

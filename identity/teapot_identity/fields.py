@@ -1,0 +1,33 @@
+"""What the administration's bodies and refusals have in common."""
+
+from enum import StrEnum
+from typing import Annotated, Any
+
+from pydantic import Field
+
+from teapot_service.bodies import IS_TEXT
+from teapot_service.problems import Problem
+
+Name = Annotated[str, Field(min_length=1, max_length=100, pattern=r"\S"), IS_TEXT]
+RoleIdentifier = Annotated[str, Field(pattern=r"^[a-z][a-z0-9-]{0,63}$")]
+
+#: The default of a field that a PATCH may leave out, but not set to null.
+UNCHANGED: Any = Field(default_factory=lambda: None)
+
+
+class State(StrEnum):
+    ACTIVE = "ACTIVE"
+    LOCKED = "LOCKED"
+    EXPIRED = "EXPIRED"
+
+
+def invalid(field: str, reason: str) -> Problem:
+    return Problem(422, "invalid_request", f"body.{field}: {reason}")
+
+
+def duplicate(field: str) -> Problem:
+    return Problem(409, "duplicate", f"body.{field}: This is taken. A deleted user or role keeps its name.")
+
+
+def expired(what: str) -> Problem:
+    return Problem(409, "expired", f"This {what} is deleted, which cannot be undone.")

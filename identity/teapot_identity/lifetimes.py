@@ -1,0 +1,66 @@
+"""Token lifetimes by user type. This service applies the inside one, and has Keycloak apply the outside one."""
+
+from pydantic import Field
+
+from teapot_identity import programs
+from teapot_identity.keycloak import Keycloak
+from teapot_identity.user_bodies import UserType
+from teapot_service.bodies import Body
+from teapot_service.database import Database, Document, readable
+
+VERSION = 1
+MAX_INSIDE_SECONDS = 600
+MAX_PROGRAMS = 1000
+
+_KEY = {"_id": "lifetimes"}
+
+
+class Lifetime(Body):
+    inside_seconds: int = Field(60, ge=5, le=MAX_INSIDE_SECONDS)
+    outside_seconds: int = Field(300, ge=10, le=36_000)
+
+
+class TokenLifetimes(Body):
+    USER: Lifetime = Lifetime()
+    APP: Lifetime = Lifetime()
+
+    def of(self, user_type: UserType) -> Lifetime:
+        return self.USER if user_type == "USER" else self.APP
+
+
+class Lifetimes:
+    def __init__(self, database: Database, keycloak: Keycloak, gateway_client: str) -> None:
+        self._database = database
+        self._keycloak = keycloak
+        self._gateway_client = gateway_client
+
+    async def read(self) -> TokenLifetimes:
+        return TokenLifetimes(**(await self._document()).get("lifetimes", {}))
+
+    async def write(self, lifetimes: TokenLifetimes) -> None:
+        """The one change that takes several writes. The last one commits it; until then it counts as unfinished."""
+        settings = self._database["settings"]
+        await settings.update_one(_KEY, {"$set": {"version": VERSION, "unfinished": True}}, upsert=True)
+        await self._set_in_keycloak(lifetimes)
+        await settings.update_one(_KEY, {"$set": {"lifetimes": lifetimes.model_dump(), "unfinished": False}})
+
+    async def unfinished(self) -> bool:
+        return bool((await self._document()).get("unfinished"))
+
+    async def roll_back(self) -> None:
+        """Bring Keycloak back to the last committed lifetimes."""
+        await self.write(await self.read())
+
+    async def _document(self) -> Document:
+        document = await self._database["settings"].find_one(_KEY)
+        return readable(document, VERSION) if document else {}
+
+    async def _set_in_keycloak(self, lifetimes: TokenLifetimes) -> None:
+        gateways = await self._keycloak.get("/clients", clientId=self._gateway_client)
+        apps = await self._keycloak.get("/clients", q=f"{programs.MARK}:APP", max=MAX_PROGRAMS)
+        for clients, lifetime in ((gateways, lifetimes.USER), (apps, lifetimes.APP)):
+            seconds = str(lifetime.outside_seconds)
+            for client in clients:
+                if client["attributes"].get(programs.LIFESPAN) != seconds:
+                    client["attributes"][programs.LIFESPAN] = seconds
+                    await self._keycloak.call("PUT", f"/clients/{client['id']}", client)

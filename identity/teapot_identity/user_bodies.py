@@ -1,0 +1,72 @@
+"""Users as the administration shows and takes them."""
+
+from typing import Annotated, Literal, Self
+
+from pydantic import AfterValidator, BaseModel, Field, model_validator
+
+from teapot_identity.fields import UNCHANGED, Name, RoleIdentifier, State
+from teapot_service.bodies import IS_TEXT, Body
+
+SERVICE_ACCOUNT = "service-account-"  # how Keycloak names the accounts of clients that are not APP users
+
+UserType = Literal["USER", "APP"]
+
+
+def _username(value: str) -> str:
+    if value.lower().startswith(SERVICE_ACCOUNT):
+        raise ValueError(f"must not begin with {SERVICE_ACCOUNT}")
+    return value.lower()  # as Keycloak stores it
+
+
+Username = Annotated[str, Field(pattern=r"^[A-Za-z0-9][A-Za-z0-9._@-]{2,99}$"), AfterValidator(_username)]
+Email = Annotated[str, Field(max_length=254, pattern=r"^[^@\s]+@[^@\s]+$"), IS_TEXT]
+Password = Annotated[str, Field(min_length=1, max_length=1024, pattern=r"\S"), IS_TEXT]
+
+
+class User(BaseModel):
+    id: str
+    type: UserType
+    username: str
+    name: str
+    email: str | None
+    role: str | None
+    state: State
+    totp_required: bool
+    totp_configured: bool
+    revoked_at: int = Field(exclude=True)  # seconds since 1970
+
+
+class NewUser(Body):
+    type: UserType = "USER"
+    username: Username
+    name: Name
+    role: RoleIdentifier
+    email: Email | None = None
+    password: Password | None = Field(None, repr=False, description="For a USER.")
+    totp_required: bool = False
+    public_key: Annotated[str, Field(max_length=10_000), IS_TEXT] | None = Field(None, description="For an APP: PEM.")
+
+    @model_validator(mode="after")
+    def _fits_its_type(self) -> Self:
+        needed, *refused = (
+            ("password", "public_key") if self.type == "USER" else ("public_key", "password", "totp_required")
+        )
+        if not getattr(self, needed):
+            raise ValueError(f"{needed} is required for type {self.type}")
+        for field in refused:
+            if getattr(self, field):
+                raise ValueError(f"{field} does not go with type {self.type}")
+        return self
+
+
+class UserChange(Body):
+    name: Name = UNCHANGED
+    email: Email | None = UNCHANGED
+    role: RoleIdentifier = UNCHANGED
+    state: Literal["ACTIVE", "LOCKED"] = UNCHANGED
+    totp_required: bool = UNCHANGED
+
+
+class NewPassword(Body):
+    password: Password = Field(repr=False)
+    temporary: bool = Field(False, description="The user must choose another at the next sign-in.")

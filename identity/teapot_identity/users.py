@@ -1,0 +1,184 @@
+"""Users live in Keycloak alone, with role and state as attributes. So each change is one write, made whole or not."""
+
+import re
+from collections.abc import AsyncIterator
+
+import httpx
+
+from teapot_identity.fields import State, duplicate, invalid
+from teapot_identity.keycloak import Json, Keycloak
+from teapot_identity.user_bodies import SERVICE_ACCOUNT, NewPassword, NewUser, User
+from teapot_service.problems import Problem
+
+BATCH = 200
+MAX_SCANNED = 2000
+
+_ID = re.compile(r"[\w-][\w:.@-]{0,254}", re.ASCII)  # it becomes part of a path at Keycloak
+_SET_UP_TOTP = "CONFIGURE_TOTP"
+_REFUSALS = (400, 409)
+
+
+class Users:
+    def __init__(self, keycloak: Keycloak) -> None:
+        self._keycloak = keycloak
+
+    async def find(self, user_id: str) -> User | None:
+        stored = await self._stored(user_id)
+        return _as_user(stored) if stored else None
+
+    async def get(self, user_id: str) -> User:
+        if user := await self.find(user_id):
+            return user
+        raise Problem(404, "user_not_found", "There is no such user.")
+
+    async def page(self, search: str, first: int, limit: int, *, with_expired: bool) -> tuple[list[User], int | None]:
+        """Users in the order of their names, and where the next page begins."""
+        users: list[User] = []
+        # With `exact`, Keycloak lists service accounts too.
+        query = {"exact": "false"} | ({"username": search} if search else {})
+        position = first
+        async for stored in self._scan(first, **query):
+            if _is_ours(stored) and (with_expired or _state(stored) is not State.EXPIRED):
+                if len(users) == limit:
+                    return users, position
+                users.append(_as_user(stored))
+            position += 1
+        return users, position if position - first == MAX_SCANNED else None
+
+    async def with_role(self, role: str) -> AsyncIterator[User]:
+        async for stored in self._scan(0, q=f"teapot_role:{role}"):
+            if _is_ours(stored) and _attribute(stored, "teapot_role") == role:
+                yield _as_user(stored)
+
+    async def create_person(self, new: NewUser) -> User:
+        person = _new(new) | {"credentials": [{"type": "password", "value": new.password, "temporary": False}]}
+        reply = await self._keycloak.call("POST", "/users", person, expect=_REFUSALS)
+        _raise_refusal(reply, otherwise="password")
+        return _as_user(person | {"id": reply.headers["Location"].rpartition("/")[2]})
+
+    async def create_program(self, new: NewUser, client: Json) -> User:
+        # An import makes the client and its account in one transaction.
+        account = _new(new) | {"serviceAccountClientId": client["clientId"]}
+        both = {"ifResourceExists": "FAIL", "clients": [client], "users": [account]}
+        reply = await self._keycloak.call("POST", "/partialImport", both, expect=_REFUSALS)
+        _raise_refusal(reply, otherwise="username")
+        (made,) = (result for result in reply.json()["results"] if result["resourceType"] == "USER")
+        return _as_user(account | {"id": made["id"]})
+
+    async def save(self, before: User, after: User) -> None:
+        # Keycloak drops the attributes and names that an update leaves out, so all are sent back.
+        stored = await self._stored(before.id) or {}
+        update = {key: stored.get(key) for key in ("username", "email", "firstName", "lastName")}
+        update["attributes"] = stored.get("attributes", {}) | {
+            "teapot_role": [after.role] if after.role else [],
+            "teapot_state": [after.state],
+            "teapot_totp": ["required"] if after.totp_required else [],
+        }
+        if after.state is not before.state:
+            update["enabled"] = after.state is State.ACTIVE
+        if after.name != before.name:
+            update |= {"firstName": after.name, "lastName": ""}
+        if after.email != before.email:
+            update |= {"email": after.email or "", "emailVerified": False}
+        if after.totp_required or before.totp_required:
+            actions = [action for action in stored.get("requiredActions", []) if action != _SET_UP_TOTP]
+            must_set_up = after.totp_required and not after.totp_configured
+            update["requiredActions"] = [*actions, _SET_UP_TOTP] if must_set_up else actions
+        reply = await self._keycloak.call("PUT", f"/users/{before.id}", update, expect=_REFUSALS)
+        _raise_refusal(reply, otherwise="name")
+
+    async def set_password(self, user: User, new: NewPassword) -> None:
+        credential = {"type": "password", "value": new.password, "temporary": new.temporary}
+        reply = await self._keycloak.call("PUT", f"/users/{user.id}/reset-password", credential, expect=_REFUSALS)
+        _raise_refusal(reply, otherwise="password")
+
+    async def forget_totp(self, user: User) -> None:
+        if user.totp_required:  # first, so that no moment has neither a second factor nor the duty to set one up
+            await self.save(user, user.model_copy(update={"totp_configured": False}))
+        for credential in await self._keycloak.get(f"/users/{user.id}/credentials"):
+            if credential["type"] == "otp":
+                await self._keycloak.call("DELETE", f"/users/{user.id}/credentials/{credential['id']}", expect=[404])
+
+    async def revoke(self, user: User) -> None:
+        """Ends the user's logins, and sets the time before which no token of theirs counts."""
+        await self._keycloak.call("POST", f"/users/{user.id}/logout")
+
+    async def end_login(self, session_id: str) -> None:
+        if _ID.fullmatch(session_id):
+            await self._keycloak.call("DELETE", f"/sessions/{session_id}", expect=[404])
+
+    async def _stored(self, user_id: str) -> Json | None:
+        if not _ID.fullmatch(user_id):
+            return None
+        reply = await self._keycloak.call("GET", f"/users/{user_id}", expect=[404])
+        stored = reply.json() if reply.is_success else None
+        # `/users/count` and `/users/profile` answer too, with something else.
+        return stored if isinstance(stored, dict) and stored.get("id") == user_id and _is_ours(stored) else None
+
+    async def _scan(self, first: int, **query: str) -> AsyncIterator[Json]:
+        for start in range(first, first + MAX_SCANNED, BATCH):
+            batch = await self._keycloak.get("/users", first=start, max=BATCH, **query)
+            for stored in batch:
+                yield stored
+            if len(batch) < BATCH:
+                return
+
+
+def _new(new: NewUser) -> Json:
+    return {
+        "username": new.username,
+        "firstName": new.name,
+        "email": new.email,
+        "enabled": True,
+        "requiredActions": [_SET_UP_TOTP] if new.totp_required else [],
+        "attributes": {
+            "teapot_type": [new.type],
+            "teapot_role": [new.role],
+            "teapot_totp": ["required"] if new.totp_required else [],
+        },
+    }
+
+
+def _is_ours(stored: Json) -> bool:
+    """The service accounts of other clients, this service's own among them, are not for administrators to change."""
+    return not stored["username"].startswith(SERVICE_ACCOUNT)
+
+
+def _attribute(stored: Json, name: str) -> str | None:
+    return next(iter(stored.get("attributes", {}).get(name, [])), None)
+
+
+def _state(stored: Json) -> State:
+    if _attribute(stored, "teapot_state") == State.EXPIRED:
+        return State.EXPIRED
+    return State.ACTIVE if stored["enabled"] else State.LOCKED
+
+
+def _as_user(stored: Json) -> User:
+    return User(
+        id=stored["id"],
+        type="APP" if _attribute(stored, "teapot_type") == "APP" else "USER",
+        username=stored["username"],
+        name=" ".join(filter(None, (stored.get("firstName"), stored.get("lastName")))) or stored["username"],
+        email=stored.get("email"),
+        role=_attribute(stored, "teapot_role"),
+        state=_state(stored),
+        totp_required=_attribute(stored, "teapot_totp") == "required",
+        totp_configured=stored.get("totp", False),
+        revoked_at=stored.get("notBefore", 0),
+    )
+
+
+def _raise_refusal(reply: httpx.Response, *, otherwise: str) -> None:
+    """Turn Keycloak's 400 or 409 into ours, naming the field. `otherwise` is the field where Keycloak names none."""
+    if reply.is_success:
+        return
+    cause = reply.json()
+    cause = cause.get("errors", [cause])[0]
+    message = cause.get("error_description") or cause.get("errorMessage") or cause.get("error", "")
+    if reply.status_code == 409:
+        raise duplicate("email" if "email" in message.lower() else "username")
+    field = {"firstName": "name", "lastName": "name"}.get(cause.get("field"), cause.get("field", otherwise))
+    if field == "password" and ("regex" in message.lower() or "policy" in message.lower()):
+        message = "It does not meet the password rules."
+    raise invalid(field, message[:200])
