@@ -56,24 +56,15 @@ class Supervisor:
         self._folder = folder
         self._programs = folder.run / "processes"
 
-    def start(self, port: int) -> bool:
-        """Start supervisord with no children. False if another program got the port first."""
+    def start(self) -> bool:
+        """Start supervisord, with no children, on the block's first port. False if another program got that first."""
         self._programs.mkdir(mode=0o700, exist_ok=True)
         for stale in self._programs.iterdir():
             stale.unlink()
-        write_atomically(
-            self._folder.run / "supervisord.conf",
-            "[supervisord]\nlogfile=logs/supervisor.log\nlogfile_maxbytes=1MB\nlogfile_backups=1\n"
-            "pidfile=run/supervisord.pid\nchildlogdir=logs\nnocleanup=true\numask=077\n"
-            f"[inet_http_server]\nport=127.0.0.1:{port}\nusername=teapot\npassword={self._password()}\n"
-            "[rpcinterface:supervisor]\n"
-            "supervisor.rpcinterface_factory=supervisor.rpcinterface:make_main_rpcinterface\n"
-            "[include]\nfiles=processes/*.conf\n",
-        )
+        self._configure()
         _raise_open_file_limit()
-        command = [sys.executable, "-m", "supervisor.supervisord", "--configuration", "run/supervisord.conf"]
         started = subprocess.run(
-            [*command, "--directory", str(self._folder.path).replace("%", "%%")],
+            [sys.executable, "-P", "-m", "supervisor.supervisord", "--configuration", "run/supervisord.conf"],
             cwd=self._folder.path,
             env=clean_environment(),
             stdin=subprocess.DEVNULL,
@@ -124,6 +115,7 @@ class Supervisor:
                 f"stopasgroup=true\nstopwaitsecs={STOP_SECONDS}\nredirect_stderr=true\n"
                 f"stdout_logfile=logs/{program}.log\nstdout_logfile_maxbytes={_LOG_BYTES}\nstdout_logfile_backups=1\n",
             )
+        self._configure()
         self._call("reloadConfig")
         for process in processes:
             self._call("addProcessGroup", _program(process.name))
@@ -159,6 +151,18 @@ class Supervisor:
 
     def log_file(self, name: str) -> Path:
         return self._folder.logs / f"{_program(name)}.log"
+
+    def _configure(self) -> None:
+        # One file, and relative paths: supervisord would read brackets or `%` in the folder's name as syntax.
+        write_atomically(
+            self._folder.run / "supervisord.conf",
+            "[supervisord]\nlogfile=logs/supervisor.log\nlogfile_maxbytes=1MB\nlogfile_backups=1\n"
+            "pidfile=run/supervisord.pid\nchildlogdir=logs\nnocleanup=true\numask=077\n"
+            f"[inet_http_server]\nport=127.0.0.1:{self._folder.read_state().block}\n"
+            f"username=teapot\npassword={self._password()}\n[rpcinterface:supervisor]\n"
+            "supervisor.rpcinterface_factory=supervisor.rpcinterface:make_main_rpcinterface\n"
+            + "".join(path.read_text(encoding="utf-8") for path in sorted(self._programs.glob("*.conf"))),
+        )
 
     def _password(self) -> str:
         return self._folder.secret("supervisor").read_text()

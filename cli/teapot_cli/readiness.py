@@ -21,7 +21,7 @@ def wait_until_ready(supervisor: Supervisor, names: Iterable[str], ca_file: Path
     first_pids = supervisor.pids()
     deadline = time.monotonic() + READY_SECONDS
     with httpx.Client(verify=trust(ca_file), timeout=5, trust_env=False) as http:
-        while waiting := {name: url for name, url in waiting.items() if url and not _answers(http, url)}:
+        while waiting := {name: url for name, url in waiting.items() if url and not answers(http, url)}:
             pids = supervisor.pids()
             for name in waiting:
                 first_pids[name] = first_pids.get(name) or pids.get(name, 0)
@@ -32,7 +32,7 @@ def wait_until_ready(supervisor: Supervisor, names: Iterable[str], ca_file: Path
             time.sleep(0.25)
 
 
-def _answers(http: httpx.Client, url: str) -> bool:
+def answers(http: httpx.Client, url: str) -> bool:
     try:
         if url.startswith("tcp://"):
             socket.create_connection((urlsplit(url).hostname, urlsplit(url).port or 0), timeout=5).close()

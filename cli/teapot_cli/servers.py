@@ -73,9 +73,16 @@ def mongodb(site: Site) -> Process:
     (site.folder.path / "mongodb").mkdir(mode=0o700, exist_ok=True)
     port = site.port("mongodb")
     write_atomically(site.folder.run / "secantusd.toml", "")  # or it would read the user's own
-    command = [sys.executable, "-m", "secantus", "--config=run/secantusd.toml", "--host=127.0.0.1", f"--port={port}"]
+    command = [sys.executable, "-P", "-m", "secantus", "--config=run/secantusd.toml", f"--port={port}"]
     return Process(
         "mongodb",
-        [*command, "--storage-path=mongodb", "--sync-on-commit", "--cache-size=256M", "--log-level=WARNING"],
+        [
+            *command,
+            "--host=127.0.0.1",
+            "--storage-path=mongodb",
+            "--sync-on-commit",
+            "--cache-size=256M",
+            "--log-level=WARNING",
+        ],
         ready=f"tcp://127.0.0.1:{port}",
     )

@@ -77,7 +77,7 @@ class System:
         for block in ports.free_blocks(site.state):
             site.state.block = block
             self.folder.write_state(site.state)
-            if self._supervisor.start(block):
+            if self._supervisor.start():
                 break
         else:
             raise TeapotError(f"No {ports.BLOCK_SIZE} ports in a row are free from {ports.BLOCKS[0]} up.")

@@ -113,10 +113,11 @@ def sign_in(
     client_id: str = PAGE_CLIENT,
     ca_file: Path | None = None,
     token_headers: Mapping[str, str] | None = None,
+    transport: httpx.BaseTransport | None = None,
 ) -> Tokens:
     """Tokens of a public client. `token_headers` go to the token endpoint, such as a DPoP proof."""
     verifier = secrets.token_urlsafe(32)
-    with Browser(ca_file=ca_file) as browser:
+    with Browser(ca_file=ca_file, transport=transport) as browser:
         url = authorization_url(issuer, redirect_uri, verifier, client_id=client_id)
         answer = browser.authorize(url, username, password).params
         if "code" not in answer or answer.get("state") != url.params["state"]:

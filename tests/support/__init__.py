@@ -7,6 +7,8 @@ import sys
 import time
 from pathlib import Path
 
+import psutil
+
 from teapot_cli.ports import PUBLIC_PORTS, is_free
 
 ROOT = Path(__file__).parents[2]
@@ -42,3 +44,24 @@ def teapot(*arguments, data_dir=None, env=None, timeout=280):
     environment = os.environ | ({"TEAPOT_DATA_DIR": str(data_dir)} if data_dir else {}) | (env or {})
     command = [sys.executable, "-m", "teapot_cli", *map(str, arguments)]
     return subprocess.run(command, env=environment, capture_output=True, text=True, timeout=timeout)
+
+
+def processes_in(folder):
+    """The live processes that work in this folder, as all of a data folder's do."""
+    return [
+        process.info["cmdline"]
+        for process in psutil.process_iter(["cwd", "cmdline"])
+        if process.info["cwd"] and Path(process.info["cwd"]).is_relative_to(folder)
+    ]
+
+
+def run(*command, timeout=600, **options):
+    """What a command prints. It must succeed."""
+    done = subprocess.run(list(map(str, command)), capture_output=True, text=True, timeout=timeout, **options)
+    assert done.returncode == 0, f"{command} ended with {done.returncode}:\n{done.stdout[-3000:]}{done.stderr[-3000:]}"
+    return done.stdout
+
+
+def uv(*arguments, **options):
+    """uv makes an environment in seconds. It is told to trust the certificates that the machine does."""
+    return run(sys.executable, "-m", "uv", "--system-certs", "--quiet", *arguments, **options)

@@ -77,6 +77,11 @@ def _read(path: Path) -> Json:
         raise RealmError(f"{path.name} is not valid YAML: {' '.join(str(error).split())}") from None
     if not isinstance(content, dict):
         raise RealmError(f"{path.name} must hold keys and values, such as `clients:`")
+    for key, names in (("clients", ("clientId",)), ("users", ("username", "serviceAccountClientId"))):
+        if not isinstance(content.get(key, []), list):
+            raise RealmError(f"{path.name}: {key}: must be a list")
+        if not all(isinstance(item, dict) and item.keys() & names for item in content.get(key, [])):
+            raise RealmError(f"{path.name}: {key}: each needs {' or '.join(names)}")
     return content
 
 

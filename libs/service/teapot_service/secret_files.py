@@ -1,7 +1,12 @@
-"""Secrets that are made at the first start: `python -m teapot_service.secret_files PATH...`."""
+"""Secrets that are made at the first start.
+
+`python -m teapot_service.secret_files FOLDER READER=NAME,NAME...` makes the named secrets in FOLDER/all, and copies
+into each FOLDER/READER only those that this reader needs.
+"""
 
 import os
 import secrets
+import shutil
 import sys
 import tempfile
 from contextlib import suppress
@@ -31,6 +36,15 @@ def _private_key() -> bytes:
     )
 
 
+def hand_out(folder: Path, reader: str, names: list[str]) -> None:
+    (folder / reader).mkdir(mode=0o700, parents=True, exist_ok=True)
+    for name in names:
+        draft = folder / reader / f".{name}"
+        shutil.copy(ensure_secret(folder / "all" / name), draft)
+        draft.replace(folder / reader / name)
+
+
 if __name__ == "__main__":
-    for name in sys.argv[1:]:
-        ensure_secret(Path(name))
+    for argument in sys.argv[2:]:
+        reader, _, names = argument.partition("=")
+        hand_out(Path(sys.argv[1]), reader, names.split(","))

@@ -1,0 +1,543 @@
+# docker compose up            Keycloak on 8180, and client, resource-server and none on 8181 to 8183
+# docker compose up NAME       one configuration: those, introspection, internal-token, policy or opa
+#
+# Browsers know Keycloak as localhost:8180, which is the issuer in every token. Containers reach it as keycloak:8080.
+# So each of them is told both addresses, and nobody edits /etc/hosts. docs/compose.md has more.
+name: teapot
+
+x-container: &container
+  user: "999:999" # the database images' own user, so that one owner can read the secrets everywhere
+  restart: unless-stopped
+  cap_drop: [ALL]
+  security_opt: ["no-new-privileges:true"]
+  logging: { driver: json-file, options: { max-size: 20m, max-file: "2" } }
+
+x-checked: &checked { interval: 10s, timeout: 5s, retries: 3, start_period: 180s, start_interval: 2s }
+x-healthy: &healthy { condition: service_healthy }
+x-finished: &finished { condition: service_completed_successfully }
+
+x-python: &python
+  <<: *container
+  read_only: true
+  tmpfs: [/tmp]
+  healthcheck:
+    <<: *checked
+    test: [CMD, python, -c, "import urllib.request as r; r.urlopen('http://127.0.0.1:8080/readyz', timeout=4)"]
+
+x-job: &job
+  <<: *container
+  build: { context: ., dockerfile: identity/Dockerfile }
+  restart: "no"
+  read_only: true
+
+x-open-service: &open-service { valkey: *healthy, mongodb: *healthy }
+x-secured-service: &secured-service { valkey: *healthy, mongodb: *healthy, realm: *finished }
+
+x-tea: &tea
+  <<: *python
+  build: { context: ., dockerfile: tea-service/Dockerfile }
+  volumes: ["secrets-tea:/secrets:ro"]
+  depends_on: *secured-service
+
+x-milk: &milk
+  <<: *python
+  build: { context: ., dockerfile: milk-service/Dockerfile }
+  volumes: ["secrets-milk:/secrets:ro"]
+  depends_on: *secured-service
+
+x-gateway: &gateway
+  <<: *python
+  build: { context: ., dockerfile: gateway/Dockerfile }
+  volumes: ["secrets-gateway:/secrets:ro", "./cli/teapot_cli/kitchen.toml:/etc/teapot/gateway.toml:ro,z"]
+
+x-service-settings: &service-settings
+  TEAPOT_LISTEN: 0.0.0.0:8080
+  TEAPOT_METRICS_LISTEN: 0.0.0.0:9090
+  TEAPOT_REPORT_HOPS: "true"
+  TEAPOT_VALKEY__URL: valkey://valkey:6379
+  TEAPOT_VALKEY__PASSWORD_FILE: /secrets/valkey
+  TEAPOT_MONGODB__URL: mongodb://mongodb:27017/?directConnection=true
+
+x-tea-settings: &tea-settings
+  <<: *service-settings
+  TEAPOT_MONGODB__USERNAME: tea
+  TEAPOT_MONGODB__PASSWORD_FILE: /secrets/mongodb-tea
+
+x-milk-settings: &milk-settings
+  <<: *service-settings
+  TEAPOT_MONGODB__USERNAME: milk
+  TEAPOT_MONGODB__PASSWORD_FILE: /secrets/mongodb-milk
+
+x-provider: &provider
+  TEAPOT_PROVIDER__ISSUER: &issuer http://localhost:8180/realms/teapot
+  TEAPOT_PROVIDER__INNER_URL: &inner-issuer http://keycloak:8080/realms/teapot
+
+x-gateway-settings: &gateway-settings
+  TEAPOT_GATEWAY_LISTEN: 0.0.0.0:8080
+  TEAPOT_GATEWAY_METRICS_LISTEN: 0.0.0.0:9090
+  TEAPOT_GATEWAY_REPORT_HOPS: "true"
+  TEAPOT_GATEWAY_VALKEY__URL: valkey://valkey:6379
+  TEAPOT_GATEWAY_VALKEY__PASSWORD_FILE: /secrets/valkey
+  TEAPOT_GATEWAY_DEMO__CONFIGURATIONS: >-
+    {"client": "http://localhost:8181", "resource-server": "http://localhost:8182", "none": "http://localhost:8183"}
+
+x-as-resource-server: &as-resource-server
+  <<: *gateway-settings
+  TEAPOT_GATEWAY_MODE: resource-server
+  TEAPOT_GATEWAY_PROVIDER__ISSUER: *issuer
+  TEAPOT_GATEWAY_PROVIDER__INNER_URL: *inner-issuer
+  TEAPOT_GATEWAY_PROVIDER__AUDIENCE: teapot-api
+  TEAPOT_GATEWAY_CLIENT__ID: teapot-page
+
+x-as-client: &as-client
+  <<: *as-resource-server
+  TEAPOT_GATEWAY_MODE: client
+  TEAPOT_GATEWAY_CLIENT__ID: teapot-gateway
+  TEAPOT_GATEWAY_CLIENT__PRIVATE_KEY_FILE: /secrets/teapot-gateway.pem
+  TEAPOT_GATEWAY_CLIENT__PUSHED_REQUESTS: "true"
+  TEAPOT_GATEWAY_LOGIN__KEY_FILE: /secrets/login-key
+  TEAPOT_GATEWAY_LOGIN__STARTS_PER_MINUTE: "100000" # load tests sign everybody in from one address
+
+services:
+  # Makes the secrets at the first start, and gives each kind of container only its own.
+  secrets:
+    <<: *job
+    command:
+      - python
+      - -m
+      - teapot_service.secret_files
+      - /handout
+      - keycloak=postgres,keycloak-admin,teapot-admin
+      - stores=valkey,mongodb-root,mongodb-tea,mongodb-milk,mongodb-identity
+      - gateway=valkey,login-key,teapot-gateway.pem,teapot-gateway-internal.pem,trade-gateway
+      - tea=valkey,mongodb-tea,teapot-api,trade-tea,opa
+      - milk=valkey,mongodb-milk,teapot-api,opa
+      - identity=valkey,mongodb-identity,teapot-identity,trade-gateway,trade-tea,inside-keys
+      - sidecars=opa
+    volumes:
+      - secrets-all:/handout/all
+      - secrets-keycloak:/handout/keycloak
+      - secrets-stores:/handout/stores
+      - secrets-gateway:/handout/gateway
+      - secrets-tea:/handout/tea
+      - secrets-milk:/handout/milk
+      - secrets-identity:/handout/identity
+      - secrets-sidecars:/handout/sidecars
+
+  postgres:
+    <<: *container
+    image: postgres:17.11
+    environment:
+      POSTGRES_USER: keycloak
+      POSTGRES_DB: keycloak
+      POSTGRES_PASSWORD_FILE: /secrets/postgres
+    volumes: ["postgres:/var/lib/postgresql/data", "secrets-keycloak:/secrets:ro"]
+    healthcheck:
+      <<: *checked
+      test: [CMD, pg_isready, --host=127.0.0.1, --username=keycloak]
+    depends_on: { secrets: *finished }
+
+  keycloak:
+    <<: *container
+    image: keycloak/keycloak:26.7.3
+    user: "999:0" # the image's files belong to group 0
+    entrypoint: [bash, -ec]
+    command:
+      - |
+        export KC_DB_PASSWORD="$$(< /secrets/postgres)"
+        export KC_BOOTSTRAP_ADMIN_PASSWORD="$$(< /secrets/keycloak-admin)"
+        export KC_BOOTSTRAP_ADMIN_CLIENT_SECRET="$$(< /secrets/teapot-admin)"
+        exec /opt/keycloak/bin/kc.sh start
+    environment:
+      KC_HOSTNAME: http://localhost:8180
+      KC_HOSTNAME_BACKCHANNEL_DYNAMIC: "true"
+      KC_HTTP_ENABLED: "true"
+      KC_HTTP_HOST: 0.0.0.0
+      KC_HEALTH_ENABLED: "true"
+      KC_METRICS_ENABLED: "true"
+      KC_CACHE: local
+      KC_DB: postgres
+      KC_DB_URL: jdbc:postgresql://postgres:5432/keycloak
+      KC_DB_USERNAME: keycloak
+      KC_BOOTSTRAP_ADMIN_USERNAME: admin
+      KC_BOOTSTRAP_ADMIN_CLIENT_ID: teapot-admin
+      JAVA_OPTS_KC_HEAP: -Xms64m -Xmx512m # or it takes half of the machine's memory
+    ports: ["127.0.0.1:8180:8080", "127.0.0.1:8188:9000"] # the second has /health and /metrics
+    volumes: ["secrets-keycloak:/secrets:ro"]
+    healthcheck:
+      <<: *checked
+      # The image has no HTTP client.
+      test:
+        - CMD
+        - bash
+        - -ec
+        - exec 3<>/dev/tcp/127.0.0.1/9000; printf 'GET /health/ready HTTP/1.0\r\n\r\n' >&3; read -ru3 _ s _; ((s == 200))
+    depends_on: { postgres: *healthy }
+
+  # Applies the realm files, at every `up`.
+  realm:
+    <<: *job
+    command: [python, -m, teapot_identity.realm]
+    environment:
+      TEAPOT_KEYCLOAK_URL: http://keycloak:8080
+      TEAPOT_ADMIN_SECRET_FILE: /secrets/teapot-admin
+      TEAPOT_SECRETS_DIR: /secrets
+      TEAPOT_GATEWAYS: >-
+        {"client": ["http://localhost:8181"], "resource-server": ["http://localhost:8182"],
+        "none": ["http://localhost:8183"], "introspection": ["http://localhost:8184"],
+        "internal-token": ["http://localhost:8185"], "policy": ["http://localhost:8186"],
+        "opa": ["http://localhost:8187"]}
+      TEAPOT_INNER_GATEWAYS: '{"client": "http://client:8080", "internal-token": "http://internal-token:8080"}'
+    volumes: ["secrets-all:/secrets"]
+    depends_on: { keycloak: *healthy }
+
+  valkey:
+    <<: *container
+    image: valkey/valkey:9.1.2
+    # The password goes in through standard input, since a command line can be read by others.
+    entrypoint: [bash, -ec]
+    command:
+      - exec valkey-server - --bind 0.0.0.0 --dir /data --appendonly yes --appendfsync always --save ''
+        <<< "requirepass $$(< /secrets/valkey)"
+    volumes: ["valkey:/data", "secrets-stores:/secrets:ro"]
+    healthcheck:
+      <<: *checked
+      test: [CMD, bash, -ec, "exec 3<>/dev/tcp/127.0.0.1/6379; echo PING >&3; read -ru3 s _; [[ $$s == -NOAUTH ]]"]
+    depends_on: { secrets: *finished }
+
+  mongodb:
+    <<: *container
+    image: mongo:8.0.38
+    environment:
+      MONGO_INITDB_ROOT_USERNAME: root
+      MONGO_INITDB_ROOT_PASSWORD_FILE: /secrets/mongodb-root
+      GLIBC_TUNABLES: glibc.pthread.rseq=1 # MongoDB 8 is reported to crash without it on Linux 6.19 and later
+    volumes:
+      - mongodb:/data/db
+      - secrets-stores:/secrets:ro
+      - ./compose/mongodb-users.js:/docker-entrypoint-initdb.d/users.js:ro,z
+    healthcheck:
+      <<: *checked
+      # By name: while it creates the users, it listens on loopback only.
+      test: [CMD, bash, -ec, "exec 3<>/dev/tcp/mongodb/27017"]
+    depends_on: { secrets: *finished }
+
+  # --- client
+
+  client:
+    <<: *gateway
+    environment:
+      <<: *as-client
+      TEAPOT_GATEWAY_NAME: client
+      TEAPOT_GATEWAY_PUBLIC_URL: http://localhost:8181
+    ports: ["127.0.0.1:8181:8080"]
+    depends_on: { client-tea: *healthy, client-milk: *healthy }
+
+  client-tea:
+    <<: *tea
+    environment:
+      <<: [*tea-settings, *provider]
+      TEAPOT_ACCESS: jwt
+      TEAPOT_CONFIGURATION: client
+      TEAPOT_MONGODB__DATABASE: client-tea
+      TEAPOT_ADVERTISE_URL: http://client-tea:8080
+
+  client-milk:
+    <<: *milk
+    environment:
+      <<: [*milk-settings, *provider]
+      TEAPOT_ACCESS: jwt
+      TEAPOT_CONFIGURATION: client
+      TEAPOT_MONGODB__DATABASE: client-milk
+      TEAPOT_ADVERTISE_URL: http://client-milk:8080
+
+  # --- resource-server
+
+  resource-server:
+    <<: *gateway
+    environment:
+      <<: *as-resource-server
+      TEAPOT_GATEWAY_NAME: resource-server
+      TEAPOT_GATEWAY_PUBLIC_URL: http://localhost:8182
+    ports: ["127.0.0.1:8182:8080"]
+    depends_on: { resource-server-tea: *healthy, resource-server-milk: *healthy }
+
+  resource-server-tea:
+    <<: *tea
+    environment:
+      <<: [*tea-settings, *provider]
+      TEAPOT_ACCESS: jwt
+      TEAPOT_CONFIGURATION: resource-server
+      TEAPOT_MONGODB__DATABASE: resource-server-tea
+      TEAPOT_ADVERTISE_URL: http://resource-server-tea:8080
+
+  resource-server-milk:
+    <<: *milk
+    environment:
+      <<: [*milk-settings, *provider]
+      TEAPOT_ACCESS: jwt
+      TEAPOT_CONFIGURATION: resource-server
+      TEAPOT_MONGODB__DATABASE: resource-server-milk
+      TEAPOT_ADVERTISE_URL: http://resource-server-milk:8080
+
+  # --- none
+
+  none:
+    <<: *gateway
+    environment:
+      <<: *gateway-settings
+      TEAPOT_GATEWAY_NAME: none
+      TEAPOT_GATEWAY_PUBLIC_URL: http://localhost:8183
+      TEAPOT_GATEWAY_MODE: none
+    ports: ["127.0.0.1:8183:8080"]
+    depends_on: { none-tea: *healthy, none-milk: *healthy }
+
+  none-tea:
+    <<: *tea
+    environment:
+      <<: *tea-settings
+      TEAPOT_ACCESS: none
+      TEAPOT_CONFIGURATION: none
+      TEAPOT_MONGODB__DATABASE: none-tea
+      TEAPOT_ADVERTISE_URL: http://none-tea:8080
+    depends_on: *open-service
+
+  none-milk:
+    <<: *milk
+    environment:
+      <<: *milk-settings
+      TEAPOT_ACCESS: none
+      TEAPOT_CONFIGURATION: none
+      TEAPOT_MONGODB__DATABASE: none-milk
+      TEAPOT_ADVERTISE_URL: http://none-milk:8080
+    depends_on: *open-service
+
+  # --- introspection
+
+  introspection:
+    <<: *gateway
+    profiles: [introspection]
+    environment:
+      <<: *as-resource-server
+      TEAPOT_GATEWAY_NAME: introspection
+      TEAPOT_GATEWAY_PUBLIC_URL: http://localhost:8184
+    ports: ["127.0.0.1:8184:8080"]
+    depends_on: { introspection-tea: *healthy, introspection-milk: *healthy }
+
+  introspection-tea:
+    <<: *tea
+    profiles: [introspection]
+    environment:
+      <<: [*tea-settings, *provider]
+      TEAPOT_ACCESS: introspection
+      TEAPOT_INTROSPECTION__CLIENT_SECRET_FILE: /secrets/teapot-api
+      TEAPOT_CONFIGURATION: introspection
+      TEAPOT_MONGODB__DATABASE: introspection-tea
+      TEAPOT_ADVERTISE_URL: http://introspection-tea:8080
+
+  introspection-milk:
+    <<: *milk
+    profiles: [introspection]
+    environment:
+      <<: [*milk-settings, *provider]
+      TEAPOT_ACCESS: introspection
+      TEAPOT_INTROSPECTION__CLIENT_SECRET_FILE: /secrets/teapot-api
+      TEAPOT_CONFIGURATION: introspection
+      TEAPOT_MONGODB__DATABASE: introspection-milk
+      TEAPOT_ADVERTISE_URL: http://introspection-milk:8080
+
+  # --- internal-token
+
+  internal-token:
+    <<: *gateway
+    profiles: [internal-token]
+    command: # the kitchen's routes, and one more
+      - sh
+      - -ec
+      - |
+        cp /etc/teapot/gateway.toml /tmp/gateway.toml
+        printf '\n[[routes]]\nprefix = "/api/identity"\nservice = "identity"\n' >> /tmp/gateway.toml
+        exec python -m teapot_gateway --config /tmp/gateway.toml
+    environment:
+      <<: *as-client
+      TEAPOT_GATEWAY_NAME: internal-token
+      TEAPOT_GATEWAY_PUBLIC_URL: http://localhost:8185
+      TEAPOT_GATEWAY_CLIENT__ID: teapot-gateway-internal
+      TEAPOT_GATEWAY_CLIENT__PRIVATE_KEY_FILE: /secrets/teapot-gateway-internal.pem
+      TEAPOT_GATEWAY_TRADE__URL: &identity http://internal-token-identity:8080
+      TEAPOT_GATEWAY_TRADE__SECRET_FILE: /secrets/trade-gateway
+      TEAPOT_GATEWAY_DEMO__FEATURES: '["identity"]'
+    ports: ["127.0.0.1:8185:8080"]
+    depends_on: { internal-token-tea: *healthy, internal-token-milk: *healthy, internal-token-identity: *healthy }
+
+  internal-token-tea:
+    <<: *tea
+    profiles: [internal-token]
+    environment:
+      <<: *tea-settings
+      TEAPOT_ACCESS: internal-token
+      TEAPOT_IDENTITY__URL: *identity
+      TEAPOT_IDENTITY__SECRET_FILE: /secrets/trade-tea
+      TEAPOT_CONFIGURATION: internal-token
+      TEAPOT_MONGODB__DATABASE: internal-token-tea
+      TEAPOT_ADVERTISE_URL: http://internal-token-tea:8080
+
+  internal-token-milk:
+    <<: *milk
+    profiles: [internal-token]
+    environment:
+      <<: *milk-settings
+      TEAPOT_ACCESS: internal-token
+      TEAPOT_IDENTITY__URL: *identity
+      TEAPOT_CONFIGURATION: internal-token
+      TEAPOT_MONGODB__DATABASE: internal-token-milk
+      TEAPOT_ADVERTISE_URL: http://internal-token-milk:8080
+
+  internal-token-identity:
+    <<: *python
+    profiles: [internal-token]
+    build: { context: ., dockerfile: identity/Dockerfile }
+    environment:
+      <<: [*service-settings, *provider]
+      TEAPOT_CONFIGURATION: internal-token
+      TEAPOT_MONGODB__DATABASE: internal-token-identity
+      TEAPOT_MONGODB__USERNAME: identity
+      TEAPOT_MONGODB__PASSWORD_FILE: /secrets/mongodb-identity
+      TEAPOT_ADVERTISE_URL: *identity
+      TEAPOT_IDENTITY__URL: *identity
+      TEAPOT_KEYCLOAK__CLIENT_SECRET_FILE: /secrets/teapot-identity
+      TEAPOT_GATEWAY__SECRET_FILE: /secrets/trade-gateway
+      TEAPOT_SERVICES: '{"tea": {"secret_file": "/secrets/trade-tea", "audiences": ["milk"]}}'
+      TEAPOT_KEYS_SECRET_FILE: /secrets/inside-keys
+    volumes: ["secrets-identity:/secrets:ro"]
+    depends_on: *secured-service
+
+  # --- policy
+
+  policy:
+    <<: *gateway
+    profiles: [policy]
+    environment:
+      <<: *as-resource-server
+      TEAPOT_GATEWAY_NAME: policy
+      TEAPOT_GATEWAY_PUBLIC_URL: http://localhost:8186
+      TEAPOT_GATEWAY_DEMO__FEATURES: '["books"]'
+    ports: ["127.0.0.1:8186:8080"]
+    depends_on: { policy-tea: *healthy, policy-milk: *healthy }
+
+  policy-tea:
+    <<: *tea
+    profiles: [policy]
+    environment:
+      <<: [*tea-settings, *provider]
+      TEAPOT_ACCESS: policy
+      TEAPOT_CONFIGURATION: policy
+      TEAPOT_MONGODB__DATABASE: policy-tea
+      TEAPOT_ADVERTISE_URL: http://policy-tea:8080
+
+  policy-milk:
+    <<: *milk
+    profiles: [policy]
+    environment:
+      <<: [*milk-settings, *provider]
+      TEAPOT_ACCESS: policy
+      TEAPOT_CONFIGURATION: policy
+      TEAPOT_MONGODB__DATABASE: policy-milk
+      TEAPOT_ADVERTISE_URL: http://policy-milk:8080
+
+  # --- opa
+
+  opa:
+    <<: *gateway
+    profiles: [opa]
+    environment:
+      <<: *as-resource-server
+      TEAPOT_GATEWAY_NAME: opa
+      TEAPOT_GATEWAY_PUBLIC_URL: http://localhost:8187
+      TEAPOT_GATEWAY_DEMO__FEATURES: '["books"]'
+    ports: ["127.0.0.1:8187:8080"]
+    depends_on: { opa-tea-envoy: *healthy, opa-milk-envoy: *healthy }
+
+  opa-tea:
+    <<: *tea
+    profiles: [opa]
+    environment:
+      <<: [*tea-settings, *provider]
+      TEAPOT_ACCESS: opa
+      TEAPOT_OPA__URL: http://opa-engine:8080
+      TEAPOT_OPA__SECRET_FILE: /secrets/opa
+      TEAPOT_CONFIGURATION: opa
+      TEAPOT_MONGODB__DATABASE: opa-tea
+      TEAPOT_ADVERTISE_URL: http://opa-tea-envoy:8080
+    depends_on: { <<: *secured-service, opa-engine: *healthy }
+
+  opa-milk:
+    <<: *milk
+    profiles: [opa]
+    environment:
+      <<: [*milk-settings, *provider]
+      TEAPOT_ACCESS: opa
+      TEAPOT_OPA__URL: http://opa-engine:8080
+      TEAPOT_OPA__SECRET_FILE: /secrets/opa
+      TEAPOT_CONFIGURATION: opa
+      TEAPOT_MONGODB__DATABASE: opa-milk
+      TEAPOT_ADVERTISE_URL: http://opa-milk-envoy:8080
+    depends_on: { <<: *secured-service, opa-engine: *healthy }
+
+  # Writes the settings of OPA and of the two Envoys.
+  opa-files:
+    <<: *job
+    profiles: [opa]
+    build: { context: ., dockerfile: tea-service/Dockerfile }
+    command:
+      - sh
+      - -ec
+      - |
+        python -m teapot_service.policy_sidecars opa --secret-file /secrets/opa --out /secrets/authz.rego
+        write="python -m teapot_service.policy_sidecars envoy --listen 0.0.0.0:8080 --opa opa-engine:8080"
+        $$write --secret-file /secrets/opa --service opa-tea:8080 --out /secrets/tea.json
+        $$write --secret-file /secrets/opa --service opa-milk:8080 --out /secrets/milk.json
+    volumes: ["secrets-sidecars:/secrets"]
+    depends_on: { secrets: *finished }
+
+  opa-engine:
+    <<: *container
+    profiles: [opa]
+    image: openpolicyagent/opa:1.22.4-static
+    entrypoint: [/opa, run, --server, --skip-version-check, --log-level=error, --addr=0.0.0.0:8080]
+    command: [--authentication=token, --authorization=basic, /secrets/authz.rego]
+    volumes: ["secrets-sidecars:/secrets:ro"]
+    healthcheck:
+      <<: *checked
+      test: [CMD, /opa, eval, --fail, 'http.send({"method": "GET", "url": "http://127.0.0.1:8080/health"}).status_code = 200']
+    depends_on: { opa-files: *finished }
+
+  opa-tea-envoy: &envoy
+    <<: *container
+    profiles: [opa]
+    image: envoyproxy/envoy:v1.40.2
+    entrypoint: [envoy, --concurrency, "1", --disable-hot-restart, --log-level, error, --config-path]
+    command: [/secrets/tea.json]
+    volumes: ["secrets-sidecars:/secrets:ro"]
+    healthcheck:
+      <<: *checked
+      test: [CMD, bash, -ec, "exec 3<>/dev/tcp/127.0.0.1/8080"]
+    depends_on: { opa-tea: *healthy }
+
+  opa-milk-envoy:
+    <<: *envoy
+    command: [/secrets/milk.json]
+    depends_on: { opa-milk: *healthy }
+
+volumes:
+  postgres:
+  valkey:
+  mongodb:
+  secrets-all:
+  secrets-keycloak:
+  secrets-stores:
+  secrets-gateway:
+  secrets-tea:
+  secrets-milk:
+  secrets-identity:
+  secrets-sidecars:

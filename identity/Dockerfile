@@ -1,0 +1,16 @@
+# Built from the repository's root: docker build -f identity/Dockerfile .
+FROM python:3.11.17-slim-trixie
+ENV PYTHONUNBUFFERED=1 PYTHONPATH=/app
+WORKDIR /app
+COPY pyproject.toml constraints.txt ./
+RUN pip install --no-cache-dir pip==26.3.1 \
+    && pip install --no-cache-dir --constraint constraints.txt --group identity
+COPY libs/guard/teapot_guard teapot_guard
+COPY libs/service/teapot_service teapot_service
+COPY identity/teapot_identity teapot_identity
+# A new volume takes its owner from the folder that it is mounted on. Compose generates the secrets into these.
+WORKDIR /handout
+RUN install -d -o 999 -g 999 -m 700 all keycloak stores gateway tea milk identity sidecars
+WORKDIR /app
+USER 999:999
+CMD ["python", "-m", "teapot_identity"]

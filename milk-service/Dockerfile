@@ -1,0 +1,13 @@
+# Built from the repository's root: docker build -f milk-service/Dockerfile .
+FROM python:3.11.17-slim-trixie
+ENV PYTHONUNBUFFERED=1 PYTHONPATH=/app
+WORKDIR /app
+COPY pyproject.toml constraints.txt ./
+RUN pip install --no-cache-dir pip==26.3.1 \
+    && pip install --no-cache-dir --constraint constraints.txt --group milk
+COPY libs/guard/teapot_guard teapot_guard
+COPY libs/policy/teapot_policy teapot_policy
+COPY libs/service/teapot_service teapot_service
+COPY milk-service/teapot_milk teapot_milk
+USER 999:999
+CMD ["python", "-m", "teapot_milk"]
