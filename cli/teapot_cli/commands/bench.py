@@ -1,0 +1,101 @@
+"""`teapot bench`."""
+
+import sys
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+from rich.console import Console
+
+from teapot_cli.configuration import configuration, configurations
+from teapot_cli.errors import TeapotError
+
+if TYPE_CHECKING:
+    from teapot_loadtest.bench.results import Results
+
+INTERRUPTED = 130
+
+
+def bench(
+    names: Annotated[
+        list[str] | None,
+        typer.Argument(
+            metavar="[CONFIG]...",
+            help="Configurations, or `all`. Default: client resource-server. The baseline, none, always joins.",
+        ),
+    ] = None,
+    out: Annotated[
+        Path | None, typer.Option(metavar="DIR", help="Where the report goes.", show_default="results/bench")
+    ] = None,
+    quick: Annotated[bool, typer.Option("--quick", help="Under a minute: shows that it works, no more.")] = False,
+    rounds: Annotated[int | None, typer.Option(min=2, max=100, help="More rounds give narrower intervals.")] = None,
+    compose: Annotated[
+        str | None, typer.Option(metavar="PROJECT", help="Measure this running Compose project, such as teapot.")
+    ] = None,
+    redraw: Annotated[
+        Path | None, typer.Option(metavar="FILE", help="Measure nothing; draw the report from a results.json.")
+    ] = None,
+) -> None:
+    """Measure configurations side by side, on a system of their own, and write a report."""
+    from teapot_cli.measuring.scratch import output_folder
+    from teapot_loadtest.bench import results as files
+    from teapot_loadtest.bench.errors import BenchError
+
+    if redraw and (names or quick or rounds or compose):
+        raise TeapotError("--redraw measures nothing, and goes only with --out.")
+    try:
+        if redraw:
+            _report(files.load(redraw), output_folder(out or (redraw if redraw.is_dir() else redraw.parent)))
+        else:
+            chosen = _choose(names)
+            _measure(chosen, output_folder(out or Path("results/bench")), quick, rounds, compose)
+    except BenchError as error:
+        raise TeapotError(f"The benchmark stopped: {error}") from None
+
+
+def _choose(names: list[str] | None) -> list[str]:
+    from teapot_loadtest.bench.results import BASELINE
+
+    known = configurations()
+    chosen = list(known) if names == ["all"] else names or [name for name in known if known[name].default]
+    return list(dict.fromkeys([BASELINE, *(configuration(name).name for name in chosen)]))
+
+
+def _measure(names: list[str], out: Path, quick: bool, rounds: int | None, project: str | None) -> None:
+    from teapot_cli.measuring import compose, native
+    from teapot_loadtest.bench.plan import Plan
+    from teapot_loadtest.bench.runner import Run
+
+    subjects = [subject for subject in native.subjects(names) if subject.cache or not project]
+    run = Run(Plan.quick(rounds) if quick else Plan.full(len(subjects), rounds), subjects, out)
+    if quick:
+        run.results.notes.append("This is a quick run. It shows that the measuring works; its figures mean little.")
+    try:
+        with run:
+            if project:
+                compose.measure(run, project)
+            else:
+                native.measure(run, out, quick=quick)
+    except KeyboardInterrupt:
+        print("Interrupted.", "What was measured is kept." * bool(run.results.samples), file=sys.stderr)
+        raise typer.Exit(INTERRUPTED) from None
+    finally:
+        if run.results.samples:
+            _report(run.results, out)
+    if any(sample.load.failures for sample in run.results.samples):
+        raise TeapotError("Some requests failed. The report says which.")
+    if run.results.defences and not run.results.defences.passed:
+        raise TeapotError("A configuration failed a case of the defences. The report says which.")
+
+
+def _report(results: "Results", out: Path) -> None:
+    from teapot_loadtest.report import document, tables
+    from teapot_loadtest.report.findings import findings
+
+    report = document.write(results, out)
+    console = Console(markup=False, highlight=False, width=None if sys.stdout.isatty() else 180)
+    table = tables.headline(results)
+    console.print((table.transposed() if len(table.rows) < len(table.headers) - 3 else table).terminal())
+    for sentence in findings(results):
+        console.print(f"- {sentence}")
+    console.print(f"\nThe report: {report.resolve()}", soft_wrap=True)

@@ -1,0 +1,113 @@
+"""A benchmark on a system of its own: code, then cost, then defences."""
+
+import json
+from collections.abc import Mapping, Sequence
+from contextlib import closing
+from pathlib import Path
+from typing import Any
+
+from teapot_cli.commands.check import check_system
+from teapot_cli.configuration import configuration, merge
+from teapot_cli.keycloak_release import VERSION as KEYCLOAK_VERSION
+from teapot_cli.measuring.scratch import free_port, scratch_system
+from teapot_cli.system import System, Variant
+from teapot_loadtest.bench import code
+from teapot_loadtest.bench.errors import BenchError
+from teapot_loadtest.bench.meters import KeycloakCalls, ProcessMeter
+from teapot_loadtest.bench.results import BASELINE, Code, Defences, Part, Subject
+from teapot_loadtest.bench.runner import Run, Target
+from teapot_loadtest.bench.walk import walk
+from teapot_loadtest.login import token_lifetime
+
+SHORT_TOKEN_SECONDS = 3
+_QUIET = {"report_hops": False, "log_requests": False}
+_UNCACHED = {"provider": {"cache_size": 0}}
+
+
+def subjects(names: Sequence[str]) -> list[Subject]:
+    """Each configuration, and each secured one again with its caches off."""
+    return [
+        Subject(configuration=name, cache=cache)
+        for name in names
+        for cache in (True, False)
+        if cache or "provider" in configuration(name).gateway
+    ]
+
+
+def measure(run: Run, out: Path, *, quick: bool) -> None:
+    names = [subject.configuration for subject in run.results.subjects if subject.cache]
+    run.results.machine["Keycloak"] = f"{KEYCLOAK_VERSION}, on H2"
+    run.results.settings["system"] = "local processes, one of each service; request logs and hop reports off"
+    with scratch_system(out / "logs", run.say) as system:
+        # Tracing slows a process, so it gets a start of its own: the first, while Keycloak is starting anyway.
+        traces = {name: system.folder.path / "traces" / name for name in names}
+        traced = [_variant(Subject(configuration=name), code.tracing_environment(traces[name])) for name in names]
+        system.up(traced, port=free_port())
+        run.say("Tracing the code that each configuration runs")
+        with system.admin() as admin, token_lifetime(admin, SHORT_TOKEN_SECONDS):
+            walk([system.url(name) for name in names])
+        system.add(*map(_variant, run.results.subjects))
+        run.results.code = {name: _code(system, name, traces) for name in names}
+
+        targets = {subject: target(system, _stack(subject)) for subject in run.results.subjects}
+        with closing(KeycloakCalls(system.metrics_url("keycloak"))) as calls:
+            run.load(targets, calls)
+            with system.admin() as admin, token_lifetime(admin, SHORT_TOKEN_SECONDS):
+                run.logins(targets, calls)
+
+        run.say("Trying the defences")
+        checked = check_system(system, names)
+        (out / "check.json").write_text(json.dumps(checked, indent=1), encoding="utf-8")
+        run.results.defences = Defences.model_validate(checked)
+
+
+def target(system: System, stack: str) -> Target:
+    pids = system.pids()
+    own = system.stacks[stack].processes
+    gateways = [name for name in own if name.partition("/")[2].startswith("gateway")]
+    parts: dict[Part, list[str]] = {
+        "gateway": gateways,
+        "services": [name for name in own if name not in gateways],
+        "keycloak": ["keycloak"],
+        "stores": ["valkey", "mongodb"],
+    }
+    return Target(system.url(stack), {part: ProcessMeter(pids[n] for n in names) for part, names in parts.items()})
+
+
+def _stack(subject: Subject) -> str:
+    return subject.configuration if subject.cache else f"{subject.configuration}-uncached"
+
+
+def _variant(subject: Subject, environment: Mapping[str, str] | None = None) -> Variant:
+    settings: dict[str, Any] = merge(_QUIET, {} if subject.cache else _UNCACHED)
+    return Variant(
+        subject.configuration,
+        name=None if subject.cache else _stack(subject),
+        gateway=settings,
+        services=settings,
+        by_service={"identity": _QUIET},
+        environment=environment or {},
+    )
+
+
+def _code(system: System, name: str, folders: Mapping[str, Path]) -> Code:
+    traces, stack = code.read_traces(folders[name]), system.stacks[name]
+    if len(traces) < sum(map(len, stack.urls.values())):
+        raise BenchError(f"a process of {name} left no trace of the code that it ran")
+    own = [process.partition("/")[2] for process in stack.processes]
+    # All use Valkey, to find their services.
+    shared = ["valkey", "mongodb", *(["keycloak"] if system.mode(name) != "none" else [])]
+    return Code(
+        functions=code.added_functions(traces, code.read_traces(folders[BASELINE])),
+        settings=sorted(_settings(system, name) - _settings(system, BASELINE)),
+        processes=sorted(own) + shared,
+    )
+
+
+def _settings(system: System, stack: str) -> set[str]:
+    processes = map(system.process, system.stacks[stack].processes)
+    return {
+        f"{process.name.partition('/')[2]}: {setting}"
+        for process in processes
+        for setting in code.settings_of(process.command, process.environment)
+    }

@@ -1,0 +1,56 @@
+"""A system that lives for one command, on ports and data of its own."""
+
+import secrets
+import shutil
+import signal
+import tempfile
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
+from pathlib import Path
+
+from teapot_cli.errors import TeapotError
+from teapot_cli.ports import PUBLIC_PORTS, is_free
+from teapot_cli.system import System
+
+_PORTS = range(9_000, 10_000, PUBLIC_PORTS)
+_STOP_SIGNALS = (signal.SIGINT, signal.SIGTERM, signal.SIGHUP)
+
+
+def output_folder(path: Path) -> Path:
+    """Find out now, not after minutes of work, that nothing can be written there."""
+    try:
+        path.mkdir(parents=True, exist_ok=True)
+        tempfile.TemporaryFile(dir=path).close()
+    except OSError as error:
+        raise TeapotError(f"The folder {path} cannot be written to: {error.strerror}.") from None
+    return path
+
+
+def free_port() -> int:
+    for _ in _PORTS:
+        port = secrets.choice(_PORTS)
+        if all(is_free(port + offset) for offset in range(PUBLIC_PORTS)):
+            return port
+    raise TeapotError(f"No {PUBLIC_PORTS} ports in a row are free from {_PORTS[0]} to {_PORTS[-1]}.")
+
+
+@contextmanager
+def scratch_system(logs_to: Path, say: Callable[[str], None]) -> Iterator[System]:
+    """Not yet started. However the block ends, no process and no data is left, except the logs."""
+    with tempfile.TemporaryDirectory(prefix="teapot-") as folder:
+        system = System(folder, say=say)
+        before = {number: signal.getsignal(number) for number in _STOP_SIGNALS}
+        for number, handler in before.items():
+            if handler != signal.SIG_IGN:  # `nohup` is respected
+                signal.signal(number, signal.default_int_handler)
+        try:
+            yield system
+        finally:
+            for number in _STOP_SIGNALS:
+                signal.signal(number, signal.SIG_IGN)  # a second Ctrl-C must not leave servers running
+            say("Stopping")
+            system.down()
+            with suppress(OSError):
+                shutil.copytree(system.folder.logs, logs_to, dirs_exist_ok=True)
+            for number, handler in before.items():
+                signal.signal(number, handler)

@@ -1,0 +1,128 @@
+"""The security code of a configuration: what its processes were seen to run, and the baseline's were not."""
+
+import ast
+import importlib.util
+import tomllib
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+import coverage
+from radon.complexity import cc_visit_ast
+
+from teapot_loadtest.bench.results import Function
+
+PACKAGES = (
+    "teapot_gateway",
+    "teapot_guard",
+    "teapot_identity",
+    "teapot_milk",
+    "teapot_policy",
+    "teapot_service",
+    "teapot_tea",
+)
+
+Trace = Mapping[Path, set[int]]
+"""The lines that ran, by file."""
+_Definition = ast.FunctionDef | ast.AsyncFunctionDef
+
+
+def tracing_environment(folder: Path) -> dict[str, str]:
+    """Variables that make a Python process record what it runs, and write that into `folder` when it ends."""
+    folder.mkdir(parents=True, exist_ok=True)
+    specs = [importlib.util.find_spec(package) for package in PACKAGES]
+    include = "".join(f"\n  {Path(spec.origin).parent}/*" for spec in specs if spec and spec.origin)
+    text = f"[run]\ndata_file = {folder}/trace\nparallel = true\nsigterm = true\ninclude ={include}\n"
+    settings = folder / "coverage.ini"
+    settings.write_text(text.replace("$", "$$"), encoding="utf-8")
+    return {"COVERAGE_PROCESS_START": str(settings)}
+
+
+def read_traces(folder: Path) -> list[Trace]:
+    """One trace for each process that has ended."""
+    traces: list[Trace] = []
+    for file in sorted(folder.glob("trace.*")):
+        data = coverage.CoverageData(basename=file)
+        data.read()
+        traces.append({Path(name): set(data.lines(name) or ()) for name in data.measured_files()})
+    return traces
+
+
+def added_functions(traces: Iterable[Trace], baseline: Iterable[Trace]) -> list[Function]:
+    """The functions in which statements ran that never ran in the baseline.
+
+    `lines` counts those statements. `complexity` is McCabe's, of the whole function, where the baseline never
+    entered it; a function that both run adds only its lines. What runs on import is no one's cost, and is left out.
+    """
+    ran, ran_in_baseline = _merge(traces), _merge(baseline)
+    functions = []
+    for file, lines in sorted(ran.items()):
+        common = ran_in_baseline.get(file, set())
+        for name, definition in _definitions(ast.parse(file.read_bytes())):
+            statements = [_own_lines(statement) for statement in _statements(definition)]
+            if added := sum(1 for own in statements if own & lines and not own & common):
+                shared = any(own & common for own in statements)
+                complexity = 0 if shared else cc_visit_ast(definition)[0].complexity
+                functions.append(Function(module=_module(file), name=name, lines=added, complexity=complexity))
+    return functions
+
+
+def _merge(traces: Iterable[Trace]) -> dict[Path, set[int]]:
+    merged: dict[Path, set[int]] = {}
+    for trace in traces:
+        for file, lines in trace.items():
+            merged.setdefault(file, set()).update(lines)
+    return merged
+
+
+def _definitions(node: ast.AST, prefix: str = "") -> Iterator[tuple[str, _Definition]]:
+    for child in ast.iter_child_nodes(node):
+        if isinstance(child, _Definition):
+            yield prefix + child.name, child
+        named = isinstance(child, _Definition | ast.ClassDef)
+        yield from _definitions(child, f"{prefix}{child.name}." if named else prefix)  # type: ignore[attr-defined]
+
+
+def _statements(node: ast.AST) -> Iterator[ast.stmt]:
+    """The statements of a function, without those of the functions within it."""
+    for child in ast.iter_child_nodes(node):
+        if isinstance(child, _Definition):
+            continue
+        # A docstring or `...` does nothing, and a stub's shares its line with the `def` that runs on import.
+        if isinstance(child, ast.stmt) and not (isinstance(child, ast.Expr) and isinstance(child.value, ast.Constant)):
+            yield child
+        yield from _statements(child)
+
+
+def _own_lines(statement: ast.stmt) -> set[int]:
+    """The lines of a statement, up to the first that it encloses."""
+    enclosed = [inner.lineno for inner in ast.walk(statement) if isinstance(inner, ast.stmt) and inner is not statement]
+    last = min(enclosed) - 1 if enclosed else statement.end_lineno or 0
+    return set(range(statement.lineno, max(last, statement.lineno) + 1))
+
+
+def _module(file: Path) -> str:
+    packages = [parent.name for parent in file.parents if (parent / "__init__.py").exists()]
+    return ".".join([*reversed(packages), file.stem])
+
+
+def settings_of(command: Sequence[str], environment: Mapping[str, str]) -> set[str]:
+    """The names, never the values, of the settings that a process is given."""
+    variables = (name.removeprefix("TEAPOT_") for name in environment if name.startswith("TEAPOT_"))
+    names = {variable.lower().replace("__", ".") for variable in variables}
+    if "--config" in command and (file := Path(command[command.index("--config") + 1])).suffix == ".toml":
+        document = tomllib.loads(file.read_text(encoding="utf-8"))
+        document.pop("demo", None)  # what the page shows a newcomer
+        names.update(_keys(document))
+    return names
+
+
+def _keys(value: Any, path: str = "") -> Iterator[str]:
+    if isinstance(value, dict):
+        for key, inner in value.items():
+            yield from _keys(inner, f"{path}.{key}" if path else key)
+    elif isinstance(value, list) and value:
+        for inner in value:
+            yield from _keys(inner, path)
+    else:
+        yield path

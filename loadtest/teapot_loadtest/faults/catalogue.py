@@ -1,0 +1,147 @@
+"""The faults. Each returns when its harm is over: from then on the time to recover runs."""
+
+import asyncio
+import secrets
+import signal
+import time
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import partial
+
+import jwt
+
+from teapot_loadtest.bench.errors import BenchError
+from teapot_loadtest.faults import nuisances
+from teapot_loadtest.faults.nuisances import Ending
+from teapot_loadtest.faults.record import Count
+from teapot_loadtest.faults.stage import PART_NAMES, Kitchen, Part, Stage
+from teapot_loadtest.faults.user import TOKEN_SECONDS, Scene, User
+from teapot_loadtest.login import Login
+from teapot_loadtest.signin import Browser
+
+FREEZE_SECONDS = 10
+RESTART_SECONDS = 180
+FLOOD = 2000
+"""Well above the 1,024 requests that a gateway lets wait for one service."""
+QUICK_SECONDS = 2
+DAWDLERS = 20
+DAWDLE_SECONDS = 15
+"""The servers wait 10 s for headers, and as long for the next piece of a body."""
+
+
+@dataclass(frozen=True)
+class Fault:
+    name: str
+    apply: Callable[[Stage, Scene, Sequence[User]], None]
+    part: Part | None = None
+    harmless: bool = False
+
+
+def catalogue(*, short: bool) -> list[Fault]:
+    """The short form leaves out Keycloak's restart, and all freezes but a brief one of Keycloak."""
+    killed = [part for part in PART_NAMES if not (short and part == "keycloak")]
+    frozen: list[Part] = ["keycloak"] if short else list(PART_NAMES)
+    seconds = 3 if short else FREEZE_SECONDS
+    return [
+        Fault("No fault", lambda *_: time.sleep(1 if short else TOKEN_SECONDS), harmless=True),
+        *(Fault(f"Kill {PART_NAMES[part]}", partial(kill, part), part, part == "gateway") for part in killed),
+        *(Fault(f"Freeze {PART_NAMES[part]} for {seconds} s", partial(freeze, part, seconds), part) for part in frozen),
+        Fault("Rotate the signing key", rotate_key, harmless=True),
+        Fault("Slow and half-finished requests", dawdle, harmless=True),
+        Fault("Overload", overload),
+    ]
+
+
+def kill(part: Part, stage: Stage, scene: Scene, users: Sequence[User]) -> None:
+    began = time.monotonic()
+    if part == "gateway":
+        scene.gateway_killed_at = began
+    stage.send_signal(part, signal.SIGKILL)
+    if part in ("gateway", "valkey", "keycloak"):  # the parts that a refresh passes through
+        for user in users:
+            user.note_kill()
+    time.sleep(0.2)  # for the kernel to close its ports
+    while not stage.answers(part):
+        if time.monotonic() > began + RESTART_SECONDS:
+            raise BenchError(f"{PART_NAMES[part]} was not back {RESTART_SECONDS} s after it was killed")
+        time.sleep(0.05)
+    scene.record.remark = f"away for {time.monotonic() - began:.1f} s"
+
+
+def freeze(part: Part, seconds: float, stage: Stage, *_: object) -> None:
+    try:
+        stage.send_signal(part, signal.SIGSTOP)
+        time.sleep(seconds)
+    finally:
+        stage.send_signal(part, signal.SIGCONT)
+
+
+def rotate_key(stage: Stage, scene: Scene, users: Sequence[User]) -> None:
+    """Add a key that outranks the old, and wait until every user has had to refresh."""
+    before = stage.admin.get("/keys")["active"]["RS256"]
+    provider = {
+        "name": f"rotated-{secrets.token_hex(4)}",
+        "providerId": "rsa-generated",
+        "providerType": "org.keycloak.keys.KeyProvider",
+        "config": {"priority": [str(int(time.time()))], "algorithm": ["RS256"]},
+    }
+    stage.admin.request("POST", "/components", provider)
+    after = stage.admin.get("/keys")["active"]["RS256"]
+    time.sleep(TOKEN_SECONDS)
+    headers = [user.login.headers.get("Authorization") for user in users if user.login]
+    keys = {jwt.get_unverified_header(header.split()[1])["kid"] for header in headers if header}
+    if after == before or (keys and after not in keys):
+        scene.record.complaints.append("the new key did not come into use")
+
+
+def dawdle(stage: Stage, scene: Scene, _: Sequence[User]) -> None:
+    logins = {kitchen.name: Login(kitchen.gateways[0], "tea-admin") for kitchen in stage.kitchens}
+
+    async def at_every_door() -> list[dict[str, list[Ending]]]:
+        doors = [(url, logins[each.name]) for each in stage.kitchens for url in (each.gateways[0], each.tea)]
+        waits = (nuisances.dawdle(url, login.headers, DAWDLERS, DAWDLE_SECONDS) for url, login in doors)
+        return await asyncio.gather(*waits)
+
+    endings = [(kind, each) for door in asyncio.run(at_every_door()) for kind, found in door.items() for each in found]
+    for kind, ending in endings:
+        if ending.seconds is None:
+            scene.record.add(Count.BROKEN, f"{kind}: still open after {DAWDLE_SECONDS} s")
+        elif ending.status is not None and (ending.status < 400 or ending.status == 500):
+            scene.record.add(Count.BROKEN, f"{kind}: {ending.status}")
+    longest = max(ending.seconds or DAWDLE_SECONDS for _, ending in endings)
+    scene.record.remark = f"{len(endings)} connections, the last ended after {longest:.1f} s"
+    with Browser() as browser:
+        for kitchen in stage.kitchens:
+            logins[kitchen.name].renew(after=0)
+            reply = browser.get(kitchen.gateways[0] + nuisances.HALF_WRITTEN, headers=logins[kitchen.name].headers)
+            if reply.status_code != 404:
+                scene.record.complaints.append(f"{kitchen.name} has {reply.status_code} for a half-written tea")
+
+
+def overload(stage: Stage, scene: Scene, _: Sequence[User]) -> None:
+    def flood(kitchen: Kitchen) -> list[Ending]:
+        headers = Login(kitchen.gateways[0], "user").headers
+        return asyncio.run(nuisances.flood(kitchen.gateways[0], "/api/teas", headers, FLOOD))
+
+    record, slowest, refused = scene.record, 0.0, 0
+    for kitchen in stage.kitchens:
+        endings = flood(kitchen)
+        record.add(Count.REQUESTS, times=len(endings))
+        for ending in endings:
+            if ending.status in (401, 502, 503, 504):
+                record.add(Count.UNAVAILABLE, f"{kitchen.name}: flood {ending.status}")
+            elif ending.status != 200:
+                record.add(Count.BROKEN, f"{kitchen.name}: flood {ending.status or 'got no reply'}")
+        refusals = [ending for ending in endings if ending.status == 503]
+        quick = sum(1 for ending in refusals if (ending.seconds or 0) < QUICK_SECONDS)
+        waiting = sum(1 for ending in endings if (ending.seconds or QUICK_SECONDS) >= QUICK_SECONDS)
+        if waiting and not quick:
+            record.complaints.append(f"{kitchen.name} let {waiting} requests queue, and refused none at once")
+        if not all(ending.retry_after for ending in refusals):
+            record.complaints.append(f"{kitchen.name} sent a 503 without Retry-After")
+        refused += quick
+        slowest = max(slowest, *(ending.seconds or nuisances.PATIENCE_SECONDS for ending in endings))
+    record.remark = (
+        f"{refused:,} of {FLOOD * len(stage.kitchens):,} got 503 within {QUICK_SECONDS} s; "
+        f"the last reply took {slowest:.1f} s"
+    )

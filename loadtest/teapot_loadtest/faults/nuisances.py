@@ -1,0 +1,86 @@
+"""Callers that are slow, give up half way, or are too many."""
+
+import asyncio
+import time
+from collections.abc import Mapping
+from contextlib import suppress
+from dataclasses import dataclass
+from urllib.parse import urlsplit
+
+HALF_WRITTEN = "/api/teas/half-written"
+PATIENCE_SECONDS = 45
+
+
+@dataclass(frozen=True)
+class Ending:
+    """How a connection ended. Without a status it was closed in silence; without `seconds`, never."""
+
+    seconds: float | None
+    status: int | None = None
+    retry_after: bool = False
+
+
+def _head(url: str, line: str, headers: Mapping[str, str]) -> bytes:
+    lines = [f"{line} HTTP/1.1", f"Host: {urlsplit(url).netloc}", *(f"{k}: {v}" for k, v in headers.items())]
+    return "\r\n".join([*lines, "", ""]).encode()
+
+
+async def _connect(url: str) -> tuple[asyncio.StreamReader, asyncio.StreamWriter]:
+    return await asyncio.open_connection("127.0.0.1", urlsplit(url).port)
+
+
+async def _ending(reader: asyncio.StreamReader, patience: float) -> Ending:
+    began = time.monotonic()
+    try:
+        head = await asyncio.wait_for(reader.readuntil(b"\r\n\r\n"), patience)
+    except TimeoutError:
+        return Ending(None)
+    except (asyncio.IncompleteReadError, OSError):
+        return Ending(time.monotonic() - began)
+    return Ending(time.monotonic() - began, int(head.split()[1]), b"\r\nretry-after:" in head.lower())
+
+
+async def dawdle(url: str, headers: Mapping[str, str], each: int, patience: float) -> dict[str, list[Ending]]:
+    """Open `each` connections of every unfinished kind at once, and see what the server does with them."""
+    framing = {"Content-Type": "application/json", "Content-Length": "4000"}
+    head = _head(url, f"PUT {HALF_WRITTEN}", {**headers, **framing})
+    # Whole JSON in an unfinished body: a server that took the end of the connection for the end would store it.
+    half = head + b'{"description": "half"}'
+    kinds = {
+        "silent": (b"", b"", False),
+        "half the headers": (head[:40], b"", False),
+        "headers drop by drop": (head[:-2] + b"X-Slow: ", b"a", False),
+        "half the body": (half, b"", False),
+        "half the body, then gone": (half, b"", True),
+    }
+
+    async def one(start: bytes, drop: bytes, hang_up: bool) -> Ending:
+        reader, writer = await _connect(url)
+        writer.write(start)
+        if hang_up:
+            writer.write_eof()
+        ending = asyncio.create_task(_ending(reader, patience))
+        while not (await asyncio.wait([ending], timeout=1))[0]:
+            if drop:
+                writer.write(drop)
+        writer.close()
+        return ending.result()
+
+    groups = [asyncio.gather(*(one(*kind) for _ in range(each))) for kind in kinds.values()]
+    return dict(zip(kinds, await asyncio.gather(*groups), strict=True))
+
+
+async def flood(url: str, path: str, headers: Mapping[str, str], count: int) -> list[Ending]:
+    """Connect `count` callers, then have all ask at once."""
+    connections: list[tuple[asyncio.StreamReader, asyncio.StreamWriter]] = []
+    try:
+        while missing := count - len(connections):  # in batches that fit the server's accept queue
+            connections += await asyncio.gather(*(_connect(url) for _ in range(min(missing, 200))))
+        request = _head(url, f"GET {path}", headers)
+        for _, writer in connections:
+            writer.write(request)
+        return await asyncio.gather(*(_ending(reader, PATIENCE_SECONDS) for reader, _ in connections))
+    finally:
+        for _, writer in connections:
+            with suppress(OSError):
+                writer.close()

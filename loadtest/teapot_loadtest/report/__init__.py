@@ -1,0 +1,1 @@
+"""Turns results into a report: one HTML file, a Markdown table and a plot."""

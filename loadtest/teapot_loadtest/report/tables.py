@@ -1,0 +1,201 @@
+"""The report's tables."""
+
+from collections import Counter
+from collections.abc import Container
+
+from teapot_loadtest.bench import analysis
+from teapot_loadtest.bench.analysis import Figure, Series, cpu_ms, latency, throughput
+from teapot_loadtest.bench.plan import THESIS_BURSTS
+from teapot_loadtest.bench.results import BASELINE, PARTS, Results, Scenario, Subject
+from teapot_loadtest.report.table import MISSING, NO_DIFFERENCE, Cell, Table, amount, comparison, number, times
+
+NONE = Subject(configuration=BASELINE)
+LIMITED = "†"
+LIMITED_NOTE = f"{LIMITED} The load generator, not the system, was the limit."
+UNITS: dict[Scenario, str] = {"visit": "visit", "login": "login", "refresh": "refresh"}
+# A configuration that adds to another is also compared with that one.
+BUILT_ON = {"internal-token": "client"}
+
+
+def configurations(results: Results) -> list[Subject]:
+    return [subject for subject in results.subjects if subject.cache]
+
+
+def headline(results: Results) -> Table:
+    """A row for each configuration."""
+    headers = ["Configuration", "Median latency", "Most requests a second", "CPU per request", "Gateway's CPU"]
+    rows = []
+    for subject in configurations(results):
+        rows.append(
+            [
+                Cell(subject.configuration),
+                _cell(results, subject, "steady", latency("p50"), "ms", timed=True),
+                _cell(results, subject, "saturation", throughput, timed=True),
+                _cell(results, subject, "saturation", cpu_ms(), "ms"),
+                _cell(results, subject, "saturation", cpu_ms("gateway"), "ms"),
+            ]
+        )
+    names = [subject.configuration for subject in configurations(results)]
+    if checked := results.defences:
+        headers.append("Attacks refused")
+        for row, name in zip(rows, names, strict=True):
+            counts = Counter(case.results[name].outcome for case in checked.cases if name in case.results)
+            tried = counts.total() - counts["not-applicable"]
+            tone = "bad" if counts["failed"] else "open" if counts["open"] else "good"
+            row.append(Cell(f"{counts['refused']} of {tried}", tone=tone))
+        for tradeoff in checked.tradeoffs:
+            if tradeoff.id == "outlives-logout":
+                headers.append("Access after logout")
+                for row, name in zip(rows, names, strict=True):
+                    row.append(Cell(tradeoff.results[name].answer if name in tradeoff.results else MISSING))
+    if results.code:
+        headers.append("Security code")
+        for row, name in zip(rows, names, strict=True):
+            found = results.code.get(name)
+            lines = sum(function.lines for function in found.functions) if found else 0
+            row.append(Cell(f"{lines:,} lines", f"{len(found.processes)} processes") if found else Cell(MISSING))
+    note = (
+        "GET /hellotea/{name}: latency at a steady rate, the rest at saturation. "
+        f"Means over rounds, with 95% intervals; beneath each, the ratio to {BASELINE}."
+    )
+    return _table(headers, rows, note)
+
+
+def gateway_cpu(results: Results) -> Table:
+    """The gateway's own CPU time for a request, as ratios."""
+    pairs = [(subject, NONE) for subject in results.subjects if subject != NONE]
+    for name, base in BUILT_ON.items():
+        if (subject := Subject(configuration=name)) in results.subjects:
+            pairs.insert(pairs.index((subject, NONE)) + 1, (subject, Subject(configuration=base)))
+    scenarios: tuple[Scenario, ...] = ("saturation", "steady", "burst")
+    rows = []
+    for subject, other in pairs:
+        cells = []
+        for scenario in scenarios:
+            these, those = (Series.of(results, each, scenario, _sizes(scenario)) for each in (subject, other))
+            if ratio := these.ratio(those, cpu_ms("gateway")):
+                cells.append(Cell(times(ratio), NO_DIFFERENCE if comparison(ratio) == NO_DIFFERENCE else ""))
+            else:
+                cells.append(Cell(MISSING))
+        if other in results.subjects:
+            rows.append([Cell(str(subject)), Cell(str(other)), *cells])
+    return Table(["Gateway of", "compared with", "At saturation", "At a steady rate", "In a burst (/helloauth)"], rows)
+
+
+def timings(results: Results, scenario: Scenario) -> Table:
+    figures = [(f"{name.replace('mean', 'Mean')}, ms", latency(name)) for name in ("mean", "p50", "p95", "p99")]
+    if scenario == "saturation":
+        figures.insert(0, ("Requests a second", throughput))
+    rows = []
+    for subject in results.subjects:
+        if series := Series.of(results, subject, scenario, _sizes(scenario)):
+            cells = [_cell(results, subject, scenario, figure, timed=True) for _, figure in figures]
+            rows.append([Cell(str(subject)), *cells, _failures(series)])
+    return _table(["Configuration", *(header for header, _ in figures), "Failed"], rows)
+
+
+def resources(results: Results, scenario: Scenario) -> Table:
+    unit, rows = UNITS.get(scenario, "request"), []
+    for subject in results.subjects:
+        if not (series := Series.of(results, subject, scenario, _sizes(scenario))):
+            continue
+        cells = []
+        for part in PARTS:
+            memory = series.estimate(analysis.memory_mib(part))
+            cells.append(Cell(amount(series.estimate(cpu_ms(part))), f"{memory.value:,.0f} MiB" if memory else ""))
+        calls = series.estimate(analysis.keycloak_calls)
+        endpoints = sum((Counter(sample.keycloak_calls) for sample in series.samples), Counter[str]())
+        named = ", ".join(f"{name} {count:,}" for name, count in endpoints.most_common(4))
+        rows.append([Cell(str(subject)), *cells, Cell(number(calls.value) if calls else "not counted", named)])
+    headers = ["Configuration", "Gateway", "Services", "Keycloak", "Databases", f"Calls to Keycloak per {unit}"]
+    return Table(headers, rows, f"CPU time per {unit} in ms; beneath it, resident memory.")
+
+
+def burst_sizes(results: Results) -> list[int]:
+    return sorted({sample.job.users for sample in results.samples if sample.job.scenario == "burst"})
+
+
+def bursts(results: Results) -> Table:
+    subjects, rows = configurations(results), []
+    for size in burst_sizes(results):
+        cells = [_cell(results, each, "burst", latency("mean"), timed=True, users=[size]) for each in subjects]
+        rows.append([Cell(f"{size:,}"), *cells])
+    return _table(["Users", *map(str, subjects)], rows, f"Mean latency in ms; beneath it, the ratio to {BASELINE}.")
+
+
+def cases(results: Results) -> Table | None:
+    if not (checked := results.defences):
+        return None
+    tones, rows = {"refused": "good", "open": "open", "failed": "bad"}, []
+    for case in checked.cases:
+        row = [Cell(case.title, case.reference)]
+        for name in checked.configurations:
+            found = case.results.get(name)
+            applies = found is not None and found.outcome in tones
+            row.append(Cell(found.outcome, found.seen, tones[found.outcome]) if found and applies else Cell(MISSING))
+        rows.append(row)
+    return Table(["Case", *checked.configurations], rows, f"{MISSING} The case does not apply to this configuration.")
+
+
+def tradeoffs(results: Results) -> Table | None:
+    if not (checked := results.defences):
+        return None
+    rows = []
+    for each in checked.tradeoffs:
+        answers = (each.results[name].answer if name in each.results else MISSING for name in checked.configurations)
+        rows.append([Cell(each.title), *map(Cell, answers)])
+    return Table(["Trade-off", *checked.configurations], rows)
+
+
+def code(results: Results) -> Table:
+    rows = []
+    for name, found in results.code.items():
+        packages: Counter[str] = Counter()
+        for function in found.functions:
+            packages[function.module.partition(".")[0].removeprefix("teapot_")] += function.lines
+        own = [function.complexity for function in found.functions if function.complexity]
+        rows.append(
+            [
+                Cell(name),
+                Cell(f"{packages.total():,}", ", ".join(f"{part} {lines}" for part, lines in packages.most_common())),
+                Cell(f"{sum(own):,}", f"in {len(own)} functions; highest {max(own)}" if own else ""),
+                Cell(str(len(found.settings))),
+                Cell(str(len(found.processes)), ", ".join(found.processes)),
+            ]
+        )
+    return Table(["Configuration", "Lines run", "Cyclomatic complexity", "Settings", "Processes"], rows)
+
+
+def _sizes(scenario: Scenario) -> Container[int] | None:
+    return THESIS_BURSTS if scenario == "burst" else None
+
+
+def _cell(
+    results: Results,
+    subject: Subject,
+    scenario: Scenario,
+    figure: Figure,
+    unit: str = "",
+    *,
+    timed: bool = False,
+    users: Container[int] | None = None,
+) -> Cell:
+    series, baseline = (Series.of(results, each, scenario, users or _sizes(scenario)) for each in (subject, NONE))
+    text = amount(series.estimate(figure), unit)
+    if timed and series.limited_by_generator:
+        text += f" {LIMITED}"
+    if failed := series.failures.total():
+        return Cell(text, f"{failed:,} failed", "bad")
+    return Cell(text, "" if subject == NONE else comparison(series.ratio(baseline, figure)))
+
+
+def _failures(series: Series) -> Cell:
+    failures = series.failures
+    causes = ", ".join(f"{cause}: {count:,}" for cause, count in failures.most_common(3))
+    return Cell(f"{failures.total():,} of {series.succeeded + failures.total():,}", causes, "bad" if failures else "")
+
+
+def _table(headers: list[str], rows: list[list[Cell]], note: str = "") -> Table:
+    if any(cell.text.endswith(LIMITED) for row in rows for cell in row):
+        note = f"{note} {LIMITED_NOTE}".strip()
+    return Table(headers, rows, note)
