@@ -1,0 +1,176 @@
+"""`teapot check`: the defences of the running configurations. Every address comes from the data folder."""
+
+import json
+import socket
+import subprocess
+import time
+from collections.abc import Iterator, Sequence
+from contextlib import ExitStack, contextmanager, suppress
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
+
+import httpx
+import typer
+from rich.console import Console
+from rich.table import Table
+from rich.text import Text
+
+from teapot_cli.commands.output import output_folder, say
+from teapot_cli.commands.running import DataDir
+from teapot_cli.configuration import configuration, read_toml
+from teapot_cli.errors import TeapotError
+from teapot_cli.processes import clean_environment
+from teapot_cli.readiness import READY_SECONDS
+from teapot_cli.system import System
+from teapot_loadtest.keycloak import KeycloakError
+from teapot_loadtest.signin import PAGE_CLIENT
+from teapot_service.files import read_secret
+
+if TYPE_CHECKING:
+    from teapot_loadtest.defences import Target
+
+_CELLS = {"refused": ("{}", "green"), "open": ("open {}", "yellow"), "failed": ("FAILED {}", "bold red")}
+
+
+def check(
+    names: Annotated[list[str] | None, typer.Argument(metavar="[CONFIG]...", help="Default: all that run.")] = None,
+    out: Annotated[Path, typer.Option(help="The folder for check.json.")] = Path("results"),
+    quick: Annotated[bool, typer.Option("--quick", help="Leave out the cases that wait for a clock.")] = False,
+    data_dir: DataDir = None,
+) -> None:
+    """Send bad requests to this system's running configurations. Fails if a secured one lets any in."""
+    system = System(data_dir)
+    names = _running(system, names)
+    file = output_folder(out) / "check.json"
+    say(f"Checking {', '.join(names)}")
+    results = check_system(system, names, quick=quick)
+    file.write_text(json.dumps(results, indent=1, ensure_ascii=False), encoding="utf-8")
+    _show(results)
+    say(f"Wrote {file}")
+    if not results["passed"]:
+        raise typer.Exit(1)
+
+
+def check_system(system: System, names: Sequence[str] | None = None, *, quick: bool = False) -> dict[str, Any]:
+    """The content of check.json."""
+    from teapot_loadtest import defences
+
+    names, page = _running(system, names), defences.Client(PAGE_CLIENT, system.redirect_uri)
+    try:
+        with ExitStack() as stack:
+            admin = stack.enter_context(system.admin())
+            admin.find_client(PAGE_CLIENT)  # one clear error if Keycloak is away, in place of one for each case
+            targets = [_target(system, name, stack) for name in names]
+            return defences.run(targets, admin, page, ca_file=system.ca_file, quick=quick)
+    except (KeycloakError, httpx.HTTPError) as error:
+        raise TeapotError(f"Keycloak's admin API is needed for throw-away users and clients: {error}") from None
+
+
+def _running(system: System, names: Sequence[str] | None) -> list[str]:
+    running = list(system.status()["stacks"])
+    if not running:
+        raise TeapotError("No configuration is running. `teapot up` starts them.")
+    if absent := [name for name in names or () if name not in running]:
+        raise TeapotError(f"{absent[0]!r} is not running. Choose from: {', '.join(running)}.")
+    return list(dict.fromkeys(names or running))
+
+
+def _target(system: System, name: str, stack: ExitStack) -> "Target":
+    from teapot_loadtest.defences import Client, Target, Trade
+
+    def secret(table: dict[str, Any], key: str) -> str | None:
+        return read_secret(Path(table[key])) if key in table else None
+
+    promised = configuration(system.stacks[name].configuration)
+    settings, mode = read_toml(system.folder.run / name / "gateway.toml"), system.mode(name)
+    gateways, client, trade = system.urls(name), None, None
+    if table := settings.get("client"):
+        client = Client(
+            table["id"],
+            gateways[0] + ("/auth/callback" if mode == "client" else "/signed-in"),
+            table.get("pushed_requests", False),
+            secret(table, "private_key_file"),
+            secret(table, "secret_file"),
+        )
+    if table := settings.get("trade"):
+        trade = Trade(table["url"], read_secret(Path(table["secret_file"])))
+        if len(gateways) == 1:
+            gateways = [*gateways, stack.enter_context(_second_gateway(system, name))]
+    return Target(
+        name,
+        mode,
+        tuple(gateways),
+        system.url(name, "tea"),
+        system.url(name, "milk"),
+        client,
+        trade,
+        has_books="books" in promised.features,
+        hears_logouts=name == promised.name,
+    )
+
+
+@contextmanager
+def _second_gateway(system: System, name: str) -> Iterator[str]:
+    """A replica for the length of the check: some defences matter only between two."""
+    with socket.create_server(("127.0.0.1", 0)) as first, socket.create_server(("127.0.0.1", 0)) as second:
+        port, metrics_port = first.getsockname()[1], second.getsockname()[1]
+    model, url = system.process(f"{name}/gateway"), system.site.public_url(port)
+    own = {"TEAPOT_GATEWAY_LISTEN": f"127.0.0.1:{port}", "TEAPOT_GATEWAY_METRICS_LISTEN": f"127.0.0.1:{metrics_port}"}
+    environment, log_file = clean_environment() | model.environment | own, system.folder.logs / "check-gateway.log"
+    with (
+        log_file.open("wb") as log,
+        subprocess.Popen(model.command, env=environment, stdin=subprocess.DEVNULL, stdout=log, stderr=log) as replica,
+        system.http() as http,
+    ):
+        try:
+            deadline = time.monotonic() + READY_SECONDS
+            while not _is_ready(http, url):
+                if replica.poll() is not None or time.monotonic() > deadline:
+                    raise TeapotError(f"A second gateway for {name} did not start. {log_file} says why.")
+                time.sleep(0.1)
+            yield url
+        finally:
+            replica.kill()
+
+
+def _is_ready(http: httpx.Client, url: str) -> bool:
+    with suppress(httpx.TransportError):
+        return http.get(f"{url}/readyz").is_success
+    return False
+
+
+def _show(results: dict[str, Any]) -> None:
+    console, names = Console(markup=False, highlight=False), results["configurations"]
+    if not console.is_terminal:
+        console.width = 200
+
+    def table(*head: str) -> Table:
+        made = Table()
+        for title in head:
+            made.add_column(title, overflow="fold")
+        return made
+
+    def cell(result: dict[str, Any]) -> Text:
+        pattern, style = _CELLS.get(result["outcome"], ("-", "dim"))
+        return Text(pattern.format(result["seen"]), style)
+
+    cases, group = table("bad request", "specification", *names), None
+    for case in results["cases"]:
+        if any(result["outcome"] != "not-applicable" for result in case["results"].values()):
+            if group != (group := case["group"]):
+                cases.add_section()
+                cases.add_row(Text(group, "bold"))
+            cases.add_row(case["title"], case["reference"], *(cell(case["results"][name]) for name in names))
+    cases.caption = "The status that refused it. open: let in, as the control must. -: does not apply."
+    tradeoffs = table("trade-off", *names)
+    for tradeoff in results["tradeoffs"]:
+        tradeoffs.add_row(tradeoff["title"], *(tradeoff["results"][name]["answer"] for name in names))
+    console.print(cases, tradeoffs)
+
+    for case in results["cases"]:
+        for name, result in case["results"].items():
+            if result["detail"]:
+                style = "red" if result["outcome"] == "failed" else None
+                console.print(f"{name}: {case['title']}: {result['detail']}", style=style, soft_wrap=True)
+    for name, counts in results["summary"].items():
+        console.print(f"{name}: {counts['refused']} refused, {counts['open']} open, {counts['failed']} failed")

@@ -1,0 +1,69 @@
+"""`teapot peers`: our gateway's speed beside that of other gateways."""
+
+import json
+import signal
+from contextlib import ExitStack
+from dataclasses import asdict
+from datetime import UTC, datetime
+from pathlib import Path
+from typing import Annotated
+
+import httpx
+import typer
+
+from teapot_cli.commands.output import output_folder, say
+from teapot_cli.commands.running import DataDir
+from teapot_cli.errors import TeapotError
+from teapot_cli.folder import cache_folder
+from teapot_cli.system import System
+from teapot_loadtest.keycloak import KeycloakError
+from teapot_loadtest.signin import SignInError
+
+
+def peers(
+    names: Annotated[
+        list[str] | None,
+        typer.Argument(metavar="[PEER]...", help="Of oauth2-proxy, mod_auth_openidc, spring, envoy. Default: all."),
+    ] = None,
+    out: Annotated[Path, typer.Option(help="The folder for peers.json and peers.md.")] = Path("results"),
+    users: Annotated[int, typer.Option(min=1, max=5000, help="The crowd; one user is always measured too.")] = 1000,
+    rounds: Annotated[int, typer.Option(min=1, max=100)] = 5,
+    seconds: Annotated[int, typer.Option(min=1, max=60, help="Of each gateway's turn in a round.")] = 2,
+    jvm_warm_up: Annotated[int, typer.Option(min=0, max=3600, help="Seconds of load before Spring counts.")] = 120,
+    soak: Annotated[int, typer.Option(min=0, help="Requests to watch our memory over; 0 for none.")] = 1_000_000,
+    stored_logins: Annotated[
+        int, typer.Option(min=0, max=1_000_000, help="Logins in the full store, 5 kB each; 0 for none.")
+    ] = 100_000,
+    data_dir: DataDir = None,
+) -> None:
+    """Measure the gateway beside other gateways, each on one core. Fails if a request did; a missed target is shown."""
+    from teapot_loadtest import peers as comparison
+    from teapot_loadtest.bench.machine import describe
+
+    chosen = tuple(dict.fromkeys(names or comparison.PEERS))
+    plan = comparison.Plan(chosen, users, rounds, seconds, jvm_warm_up, soak, stored_logins)
+    out, system = output_folder(out), System(data_dir, say=say)
+    for number in (signal.SIGTERM, signal.SIGHUP):
+        signal.signal(number, signal.default_int_handler)  # the gateways must not outlive this process
+    try:
+        with ExitStack() as stack:
+            programs = comparison.prepare(plan, cache_folder() / "peers", say)
+            if not system.running:
+                system.up([])
+                stack.callback(system.down)
+            if system.ca_file:
+                raise TeapotError("The peers run without TLS. Stop the system, or start it without --tls.")
+            started, machine = datetime.now(UTC).isoformat(timespec="seconds"), describe()["processor"]
+            results = comparison.Results(plan, started, machine, {name: t.version for name, t in programs.items()})
+            try:
+                comparison.measure(results, programs, stack.enter_context(system.admin()), say)
+            finally:
+                if results.measured:
+                    verdicts = [asdict(target) for target in comparison.targets(results)]
+                    (out / "peers.json").write_text(json.dumps(asdict(results) | {"targets": verdicts}, indent=1))
+                    (out / "peers.md").write_text(table := comparison.markdown(results), encoding="utf-8")
+                    print(table)
+    except (comparison.PeerError, KeycloakError, SignInError, httpx.HTTPError) as error:
+        raise TeapotError(str(error)) from None
+    if failing := {str(series.entry) for series in results.measured if series.failed}:
+        raise TeapotError(f"Requests failed at {', '.join(sorted(failing))}, so those figures do not count.")

@@ -1,0 +1,134 @@
+"""Inside tokens, and the DPoP proofs that programs bring to get them."""
+
+import time
+from collections import Counter
+from collections.abc import Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor
+from functools import partial
+
+import jwt
+
+from teapot_loadtest.defences import forgery
+from teapot_loadtest.defences.case import Attempt, Group, pair
+from teapot_loadtest.defences.doors import Door, gateway_door, inside_token, service_doors
+from teapot_loadtest.defences.lab import Lab, bearer
+from teapot_loadtest.defences.oauth import SetupError, expect
+from teapot_loadtest.defences.target import Target
+from teapot_loadtest.defences.watch import until_refused
+
+group = Group("Inside tokens and DPoP", lambda target: target.trade)
+
+_ROTATION_LIMIT_SECONDS = 20
+
+
+def _with_proofs(lab: Lab, target: Target, *proofs: Callable[[Door], str]) -> Iterator[Attempt]:
+    door = gateway_door(lab, target)
+    for proof in proofs:
+        bad = lab.http.get(door.url, headers=door.headers(door.token) | {"DPoP": proof(door)})
+        yield pair("gateway", door.show(door.token), bad)
+
+
+@group.case("A token that is bound to no key", "RFC 9700 §2.2.1")
+def unbound_token(lab: Lab, target: Target) -> Iterator[Attempt]:
+    door, unbound = gateway_door(lab, target), lab.access_token("drinker")
+    for headers in (bearer(unbound), door.headers(unbound)):
+        yield pair("gateway", door.show(door.token), lab.http.get(door.url, headers=headers))
+
+
+@group.case("A DPoP token without its key, with another key's proof", "RFC 9449 §7.1")
+def proof_by_another_key(lab: Lab, target: Target) -> Iterator[Attempt]:
+    return _with_proofs(lab, target, lambda door: forgery.ProofKey().proof("GET", door.url, door.token))
+
+
+@group.case("A proof for another method, address or token", "RFC 9449 §4.3")
+def proof_for_another_request(lab: Lab, target: Target) -> Iterator[Attempt]:
+    return _with_proofs(
+        lab,
+        target,
+        lambda door: lab.key.proof("POST", door.url, door.token),
+        lambda door: lab.key.proof("GET", f"{target.gateway}/api/teas", door.token),
+        lambda door: lab.key.proof("GET", door.url, lab.access_token("guest", bound=True)),
+    )
+
+
+@group.case("A proof that is an hour old", "RFC 9449 §11.1")
+def old_proof(lab: Lab, target: Target) -> Iterator[Attempt]:
+    return _with_proofs(lab, target, lambda door: lab.key.proof("GET", door.url, door.token, age=3600))
+
+
+@group.case("A proof used again, on any replica", "RFC 9449 §11.1")
+def replayed_proof(lab: Lab, target: Target) -> Iterator[Attempt]:
+    door = gateway_door(lab, target)
+    expect(lab.http.get(door.url, headers=(spent := door.headers(door.token))))
+    for number, gateway in enumerate(target.gateways, 1):
+        good, bad = (lab.http.get(f"{gateway}/helloauth", headers=sent) for sent in (door.headers(door.token), spent))
+        yield pair(f"gateway {number}", good, bad)
+
+
+@group.case("An outside token at a service", "RFC 9068 §4")
+def outside_token_inside(lab: Lab, target: Target) -> Iterator[Attempt]:
+    for door in service_doors(lab, target):
+        yield pair(door.where, door.show(door.token), door.show(lab.access_token("drinker")))
+
+
+@group.case("An inside token at the gateway", "RFC 9068 §4")
+def inside_token_outside(lab: Lab, target: Target) -> Iterator[Attempt]:
+    door, inside = gateway_door(lab, target), inside_token(lab, target, "tea")
+    for headers in (bearer(inside), door.headers(inside)):
+        yield pair("gateway", door.show(door.token), lab.http.get(door.url, headers=headers))
+
+
+@group.case("Tea's inside token at milk, and milk's at tea", "RFC 9700 §4.10.2")
+def another_services_token(lab: Lab, target: Target) -> Iterator[Attempt]:
+    tea, milk = service_doors(lab, target)
+    for door, other in ((milk, tea), (tea, milk)):
+        yield pair(door.where, door.show(door.token), door.show(other.token))
+
+
+@group.case("A locked user, one second later, on every replica", "RFC 7009 §3", "timed")
+def locked_user(lab: Lab, target: Target) -> Iterator[Attempt]:
+    administrator, user = lab.signed_in(target, "administrator"), lab.new_user("drinker")
+    headers = lab.sign_in(target, lab.new_visitor(user))
+    calls = [partial(lab.http.get, f"{gateway}/api/teas", headers=headers) for gateway in target.gateways]
+    before = [call() for call in calls]  # now every replica has an inside token in its cache
+    url = f"{target.gateway}/api/identity/users/{user.id}"
+    expect(lab.http.patch(url, json={"state": "LOCKED"}, headers=administrator))
+    with ThreadPoolExecutor(len(calls)) as pool:
+        after = list(pool.map(partial(until_refused, limit=1), calls))
+    for number, (good, (bad, seconds)) in enumerate(zip(before, after, strict=True), 1):
+        yield pair(f"gateway {number}", good, bad, (401, 403), f"replica {number} let them in for {seconds:.2f} s")
+
+
+@group.case("A forged key while the inside keys rotate under load", "OpenID Connect Core §10.1.1", "waits")
+def key_rotation(lab: Lab, target: Target) -> Iterator[Attempt]:
+    """The good half is the load: no request may fail before, during or after the change of keys."""
+    headers, administrator = lab.signed_in(target, "drinker"), lab.signed_in(target, "administrator")
+    old_key = jwt.get_unverified_header(inside_token(lab, target, "tea"))["kid"]
+    stop_at, statuses = time.monotonic() + _ROTATION_LIMIT_SECONDS, list[int]()
+
+    def through_gateways() -> None:
+        while time.monotonic() < stop_at:
+            for gateway in target.gateways:
+                statuses.append(lab.http.get(f"{gateway}/api/teas/sencha", headers=headers).status_code)
+
+    def with_new_tokens() -> None:  # the gateways' caches would hide the new key for a minute
+        while time.monotonic() < stop_at:
+            statuses.extend(door.show(door.token).status_code for door in service_doors(lab, target))
+
+    with ThreadPoolExecutor(2) as pool:
+        loads = [pool.submit(through_gateways), pool.submit(with_new_tokens)]
+        try:
+            expect(lab.http.post(f"{target.gateway}/api/identity/keys", headers=administrator))
+            while jwt.get_unverified_header(inside_token(lab, target, "tea"))["kid"] == old_key:
+                if time.monotonic() > stop_at:
+                    raise SetupError(f"the new key did not sign within {_ROTATION_LIMIT_SECONDS} s")
+                time.sleep(0.2)
+        finally:
+            stop_at = time.monotonic() + 1
+    for finished in loads:
+        finished.result()
+    failures = Counter(status for status in statuses if status != 200)
+    tea = service_doors(lab, target)[0]
+    bad = tea.show(forgery.signed_by_stranger(tea.token)).status_code
+    note = f"{failures.total()} of {len(statuses)} requests failed during the rotation"
+    yield Attempt("tea", next(iter(failures), 200), bad, bool(statuses) and not failures, bad == 401, note)

@@ -1,0 +1,106 @@
+"""Tokens that Keycloak really signed, and that differ from a good one in as little as it allows."""
+
+import copy
+import secrets
+from dataclasses import replace
+from http.server import BaseHTTPRequestHandler, HTTPServer
+from threading import Thread
+from typing import Any
+from urllib.parse import parse_qs
+
+from teapot_loadtest.defences.forgery import ProofKey, claims_of
+from teapot_loadtest.defences.lab import Lab
+from teapot_loadtest.defences.oauth import SetupError, expect
+from teapot_loadtest.defences.target import Client
+
+AUDIENCE = "teapot-api"
+SHORT_LIFE_SECONDS = 5
+_AUDIENCE_MAPPER = "oidc-audience-mapper"
+
+
+def _like_the_page(lab: Lab, **changes: Any) -> Client:
+    return replace(lab.page, id=lab.keep(lab.admin.temporary_client(lab.page.id, **changes)))
+
+
+def _mappers(lab: Lab, audience: str) -> list[dict[str, Any]]:
+    """The page's mappers, with this audience in access tokens and in ID tokens."""
+    kept = [
+        mapper | {"id": None}
+        for mapper in lab.admin.find_client(lab.page.id)["protocolMappers"]
+        if mapper["protocolMapper"] != _AUDIENCE_MAPPER
+    ]
+    config = {"included.custom.audience": audience, "access.token.claim": "true", "id.token.claim": "true"}
+    return [*kept, {"name": "aud", "protocol": "openid-connect", "protocolMapper": _AUDIENCE_MAPPER, "config": config}]
+
+
+def _issued_for(lab: Lab, audience: str, key: ProofKey | None) -> dict[str, Any]:
+    client = lab.once(audience, lambda: _like_the_page(lab, protocolMappers=_mappers(lab, audience)))
+    return lab.once((audience, key), lambda: lab.provider.tokens(client, lab.visitor("drinker"), key))
+
+
+def id_token(lab: Lab, key: ProofKey | None) -> str:
+    """It names the API as its audience, so only its type gives it away."""
+    return str(_issued_for(lab, AUDIENCE, key)["id_token"])
+
+
+def refresh_token(lab: Lab, key: ProofKey | None) -> str:
+    return str(_issued_for(lab, AUDIENCE, key)["refresh_token"])
+
+
+def for_another_audience(lab: Lab, key: ProofKey | None) -> str:
+    token = str(_issued_for(lab, "another-api", key)["access_token"])
+    if AUDIENCE in claims_of(token)["aud"]:
+        raise SetupError(f"Keycloak put {AUDIENCE} into a token that was not meant for it")
+    return token
+
+
+def short_lived(lab: Lab, key: ProofKey | None) -> str:
+    client = lab.once("brief", lambda: _like_the_page(lab, attributes={"access.token.lifespan": SHORT_LIFE_SECONDS}))
+    return str(lab.provider.tokens(client, lab.visitor("drinker"), key)["access_token"])
+
+
+def from_another_realm(lab: Lab, key: ProofKey | None) -> str:
+    """Of a client without rights in Keycloak's own realm, with our audience and type."""
+
+    def register() -> Client:
+        master, secret = copy.copy(lab.admin), secrets.token_hex(16)
+        master.realm = "master"
+        attributes = {"access.token.header.type.rfc9068": "true", "access.token.lifespan": 300}
+        fields = {"secret": secret, "serviceAccountsEnabled": True, "protocolMappers": _mappers(lab, AUDIENCE)}
+        return Client(lab.keep(master.temporary_client(None, attributes=attributes, **fields)), "", secret=secret)
+
+    def issue() -> str:
+        provider = copy.copy(lab.provider)
+        provider.issuer = f"{lab.admin.url}/realms/master"
+        reply = provider.post("token", lab.once("master", register), {"grant_type": "client_credentials"}, key)
+        return str(expect(reply).json()["access_token"])
+
+    return lab.once(("master", key), issue)
+
+
+def logout_token(lab: Lab, _: ProofKey | None) -> str:
+    return lab.once("logout token", lambda: _catch_logout_token(lab))
+
+
+def _catch_logout_token(lab: Lab) -> str:
+    caught: list[str] = []
+
+    class Catcher(BaseHTTPRequestHandler):
+        timeout = 10
+
+        def do_POST(self) -> None:
+            body = self.rfile.read(min(int(self.headers.get("Content-Length", 0)), 65536))
+            caught.extend(parse_qs(body.decode("latin-1")).get("logout_token", []))
+            self.send_response_only(204)
+            self.end_headers()
+
+    with HTTPServer(("127.0.0.1", 0), Catcher) as server:
+        server.timeout = 20
+        client = _like_the_page(lab, attributes={"backchannel.logout.url": f"http://127.0.0.1:{server.server_port}"})
+        tokens = lab.provider.tokens(client, lab.new_visitor(lab.user("drinker")))
+        (listener := Thread(target=server.handle_request, daemon=True)).start()
+        expect(lab.provider.sign_out(tokens["id_token"]))
+        listener.join()
+    if not caught:
+        raise SetupError("Keycloak sent no logout token")
+    return caught[0]

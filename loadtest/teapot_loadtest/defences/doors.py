@@ -1,0 +1,65 @@
+"""The places in a configuration that take a token. Each is tried alone, so that none can hide behind another."""
+
+from dataclasses import dataclass, field
+
+import httpx
+
+from teapot_loadtest.defences.forgery import ProofKey
+from teapot_loadtest.defences.lab import Headers, Lab, bearer
+from teapot_loadtest.defences.oauth import SetupError, expect
+from teapot_loadtest.defences.target import Target
+
+
+@dataclass(frozen=True)
+class Door:
+    where: str
+    url: str
+    token: str = field(repr=False)  # one that opens it
+    key_set_url: str
+    http: httpx.Client
+    key: ProofKey | None = None  # set where tokens must come with a proof
+
+    def headers(self, token: str) -> Headers:
+        if self.key:
+            return {"Authorization": f"DPoP {token}", "DPoP": self.key.proof("GET", self.url, token)}
+        return bearer(token)
+
+    def show(self, token: str) -> httpx.Response:
+        return self.http.get(self.url, headers=self.headers(token))
+
+
+def inside_token(lab: Lab, target: Target, audience: str, kind: str = "drinker") -> str:
+    """Traded with the gateway's own secret: no caller ever sees one."""
+    if not target.trade:
+        raise SetupError("this configuration has no inside tokens")
+    form = {
+        "grant_type": "urn:ietf:params:oauth:grant-type:token-exchange",
+        "subject_token": lab.access_token(kind, bound=True),
+        "subject_token_type": "urn:ietf:params:oauth:token-type:access_token",
+        "audience": audience,
+        "key_thumbprint": lab.key.thumbprint,
+    }
+    reply = lab.http.post(f"{target.trade.url}/token", data=form, auth=("gateway", target.trade.secret))
+    return str(expect(reply).json()["access_token"])
+
+
+def token_for(lab: Lab, target: Target, service: str, kind: str = "drinker") -> str:
+    """The kind of token that reaches this service from the gateway."""
+    return inside_token(lab, target, service, kind) if target.trade else lab.access_token(kind)
+
+
+def gateway_door(lab: Lab, target: Target) -> Door:
+    # The gateway answers /helloauth itself, so no service's check stands behind its own.
+    token, key = lab.access_token("drinker", bound=bool(target.trade)), lab.key if target.trade else None
+    return Door("gateway", f"{target.gateway}/helloauth", token, lab.provider.endpoint("certs"), lab.http, key)
+
+
+def service_doors(lab: Lab, target: Target) -> list[Door]:
+    keys = f"{target.trade.url}/jwks" if target.trade else lab.provider.endpoint("certs")
+    urls = {"tea": f"{target.tea}/hellotea/check", "milk": f"{target.milk}/api/milk"}
+    return [Door(name, url, token_for(lab, target, name), keys, lab.http) for name, url in urls.items()]
+
+
+def doors(lab: Lab, target: Target) -> list[Door]:
+    takes_only_cookies = target.has_cookie and not target.trade
+    return ([] if takes_only_cookies else [gateway_door(lab, target)]) + service_doors(lab, target)

@@ -1,0 +1,127 @@
+"""What a configuration allows by design. These are measured, and never fail the check."""
+
+import re
+import secrets
+import time
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import partial
+
+import httpx
+
+from teapot_loadtest.defences.doors import doors, service_doors
+from teapot_loadtest.defences.lab import Headers, Lab, bearer, cookies_set_by
+from teapot_loadtest.defences.oauth import SetupError, Visitor, expect
+from teapot_loadtest.defences.target import Target
+from teapot_loadtest.defences.watch import until_refused
+
+WATCH_SECONDS = 2
+_JWT = re.compile(r"eyJ[\w-]+\.[\w-]+\.[\w-]+")
+
+
+@dataclass(frozen=True)
+class Finding:
+    answer: str
+    value: bool | float | None
+    detail: str
+
+
+def script_gets_token(lab: Lab, target: Target) -> Finding:
+    """Do what a script on the page could: read what the browser shows it, and run a silent sign-in of its own."""
+    if target.is_control:
+        return Finding("no tokens", None, "Nobody signs in.")
+    visitor = lab.new_visitor(lab.user("drinker"))
+    if not target.has_cookie:
+        lab.sign_in(target, visitor)
+    elif leak := _leak(lab, target, visitor):
+        return Finding("yes", True, f"A script can read {leak}.")
+    token = _silent_token(lab, target, visitor)
+    if token and any(door.show(token).is_success for door in doors(lab, target) if door.where == "gateway"):
+        return Finding("yes", True, "A silent sign-in from the page's origin gave a token that the gateway takes.")
+    if token:
+        return Finding("yes", True, "The gateway shows none, but a silent sign-in from its origin gave one.")
+    return Finding("no", False, "No reply or cookie that a script can read holds one, and a silent sign-in is refused.")
+
+
+def _leak(lab: Lab, target: Target, visitor: Visitor) -> str | None:
+    callback, pending = lab.start_login(target, visitor)
+    landed = expect(lab.http.get(callback, headers=pending))
+    if any("httponly" not in line.lower() for line in landed.headers.get_list("Set-Cookie")):
+        return "the login cookie"
+    headers = cookies_set_by(landed) | {"X-CSRF": "1", "Accept": "application/json"}
+    paths = ("/auth/me", "/auth/config", "/helloauth", "/hellotea/check", "/api/milk")
+    for method, path in (*(("GET", path) for path in paths), ("POST", "/auth/logout")):
+        reply = expect(lab.http.request(method, target.gateway + path, headers=headers))
+        if _JWT.search(" ".join([reply.text, *reply.headers.values()])):
+            return f"a token in the reply to {path}"
+    return None
+
+
+def _silent_token(lab: Lab, target: Target, visitor: Visitor) -> str | None:
+    for path in ("/silent.html", "/signed-in"):
+        client, verifier = replace(lab.page, redirect_uri=target.gateway + path), secrets.token_urlsafe(32)
+        answer = lab.provider.ask(client, visitor, verifier, prompt="none").headers.get("Location", "")
+        if code := httpx.URL(answer).params.get("code"):
+            form = {"code": code, "redirect_uri": client.redirect_uri, "code_verifier": verifier}
+            reply = lab.provider.post("token", client, form | {"grant_type": "authorization_code"})
+            return str(expect(reply).json()["access_token"])
+    return None
+
+
+def token_works_elsewhere(lab: Lab, target: Target) -> Finding:
+    tea, milk = service_doors(lab, target)
+    expect(tea.show(tea.token))
+    if lab.http.get(milk.url).is_success:
+        return Finding("none is needed", True, "Milk answers without a token.")
+    reply = milk.show(tea.token)
+    detail = f"Milk answered {reply.status_code} to a token of the kind that tea receives."
+    return Finding("yes" if reply.is_success else "no", reply.is_success, detail)
+
+
+def outlives_logout(lab: Lab, target: Target) -> Finding:
+    """A copy of the caller's credential is used on after they have signed out."""
+    visitor = lab.new_visitor(lab.user("drinker"))
+    if target.has_cookie:
+        headers = lab.sign_in(target, visitor)
+        sign_out = partial(lab.http.post, f"{target.gateway}/auth/logout", headers=headers)
+    else:
+        tokens = lab.provider.tokens(lab.page, visitor)
+        headers, sign_out = bearer(tokens["access_token"]), partial(lab.provider.sign_out, tokens["id_token"])
+    return _lasting(lab, target, headers, lambda: expect(sign_out()))
+
+
+def outlives_role(lab: Lab, target: Target) -> Finding:
+    user = lab.new_user("drinker")
+    headers = lab.sign_in(target, lab.new_visitor(user))
+    if not target.trade:
+        return _lasting(lab, target, headers, lambda: lab.admin.revoke(user, "realm:tea_user"))
+    url, administrator = f"{target.gateway}/api/identity/users/{user.id}", lab.signed_in(target, "administrator")
+    demote = partial(lab.http.patch, url, json={"role": "guest"}, headers=administrator)
+    return _lasting(lab, target, headers, lambda: expect(demote()))
+
+
+def _lasting(lab: Lab, target: Target, headers: Headers, end: Callable[[], object]) -> Finding:
+    call = partial(lab.http.get, f"{target.gateway}/api/teas", headers=headers)
+    expect(call())
+    expires_at = expect(lab.http.get(f"{target.gateway}/auth/me", headers=headers)).json()["expires_at"]
+    end()
+    ended_at = time.time()
+    reply, seconds = until_refused(call, WATCH_SECONDS)
+    if reply.status_code in (401, 403):
+        answer = f"{seconds:.2f} s" if seconds else "ends at once"
+        return Finding(answer, round(seconds, 2), f"Refused with {reply.status_code}.")
+    if not reply.is_success:
+        raise SetupError(f"/api/teas got {reply.status_code}")
+    if lab.http.get(f"{target.gateway}/api/teas").is_success:
+        return Finding("never ends", None, "No credential is needed.")
+    left = round(expires_at - ended_at)
+    detail = f"Still let in after {seconds:.1f} s. The token then had {left} s to live; that was not waited out."
+    return Finding(f"up to {left} s", left, detail)
+
+
+TRADEOFFS: dict[str, Callable[[Lab, Target], Finding]] = {
+    "Can the page's JavaScript get a token?": script_gets_token,
+    "Does one service's token work at another?": token_works_elsewhere,
+    "How long does access outlive a logout?": outlives_logout,
+    "How long does access outlive a lost role?": outlives_role,
+}

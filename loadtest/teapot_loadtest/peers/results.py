@@ -1,0 +1,120 @@
+"""What a comparison is asked to do, and what it measured: the content of peers.json."""
+
+from dataclasses import dataclass, field
+from statistics import median
+from typing import Literal
+
+OURS = "teapot"
+CACHE_OFF = "cache off"
+
+Credential = Literal["none", "cookie", "bearer"]
+
+
+@dataclass(frozen=True)
+class Plan:
+    peers: tuple[str, ...]
+    users: int = 1000
+    rounds: int = 5
+    seconds: int = 2
+    jvm_warm_up_seconds: int = 120
+    soak_requests: int = 1_000_000  # 0 leaves the soak out
+    stored_logins: int = 100_000  # 0 leaves the full store out
+    seed: int = 0
+
+
+@dataclass(frozen=True)
+class Entry:
+    gateway: str
+    credential: Credential
+    variant: str = ""
+
+    def __str__(self) -> str:
+        return f"{self.gateway} ({', '.join(filter(None, (self.credential, self.variant)))})"
+
+
+@dataclass(frozen=True)
+class Sample:
+    """One run of wrk. Only the upstream's own reply counts as served."""
+
+    seconds: float
+    served: int
+    failed: int
+    p50_ms: float
+    p99_ms: float
+    cpu_seconds: float
+    memory_mb: float
+    load_core_busy: float
+
+    @property
+    def rate(self) -> float:
+        return self.served / self.seconds
+
+
+@dataclass(frozen=True)
+class Series:
+    """One contender's samples under one load. Its figures are medians."""
+
+    entry: Entry
+    users: int
+    samples: list[Sample] = field(default_factory=list)
+
+    @property
+    def rate(self) -> float:
+        return median(sample.rate for sample in self.samples)
+
+    @property
+    def p99_ms(self) -> float:
+        return median(sample.p99_ms for sample in self.samples)
+
+    @property
+    def cpu_us(self) -> float:
+        return median(1e6 * sample.cpu_seconds / max(sample.served, 1) for sample in self.samples)
+
+    @property
+    def memory_mb(self) -> float:
+        return max(sample.memory_mb for sample in self.samples)
+
+    @property
+    def served(self) -> int:
+        return sum(sample.served for sample in self.samples)
+
+    @property
+    def failed(self) -> int:
+        """A run in which nothing came back counts as a failure, too."""
+        return sum(sample.failed or not sample.served for sample in self.samples)
+
+    @property
+    def limited_by_load(self) -> bool:
+        return median(sample.load_core_busy for sample in self.samples) > 0.9
+
+
+@dataclass(frozen=True)
+class StoreComparison:
+    """The same users' requests, with few logins in the store and with many."""
+
+    few_logins: int
+    many_logins: int
+    few: Series
+    many: Series
+
+
+@dataclass
+class Results:
+    plan: Plan
+    started: str
+    machine: str
+    versions: dict[str, str]
+    version: Literal[1] = 1
+    seconds: float = 0
+    complete: bool = False
+    store_trials: list[Series] = field(default_factory=list)
+    warm_up: list[Series] = field(default_factory=list)
+    rounds: list[Series] = field(default_factory=list)
+    soak: Series | None = None
+    stores: list[StoreComparison] = field(default_factory=list)
+
+    @property
+    def measured(self) -> list[Series]:
+        """Every series that a target rests on."""
+        stores = [series for pair in self.stores for series in (pair.few, pair.many)]
+        return [series for series in (*self.rounds, self.soak, *stores) if series and series.samples]

@@ -1,0 +1,144 @@
+"""The order of a comparison: start, sign in, warm up, then measure in shuffled rounds."""
+
+import random
+import tempfile
+import threading
+import time
+from collections.abc import Callable, Mapping, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import closing
+from pathlib import Path
+
+from teapot_loadtest.keycloak import KeycloakAdmin
+from teapot_loadtest.peers import contenders, endurance, tools
+from teapot_loadtest.peers.contenders import Contender
+from teapot_loadtest.peers.load import load, require_guarded
+from teapot_loadtest.peers.realm import Realm, temporary_realm
+from teapot_loadtest.peers.results import CACHE_OFF, OURS, Entry, Plan, Results, Series
+from teapot_loadtest.peers.rig import Rig, two_cores
+from teapot_loadtest.peers.tools import PeerError, Tool
+
+_GATEWAYS = {
+    OURS: (tools.teapot, contenders.teapot),
+    "oauth2-proxy": (tools.oauth2_proxy, contenders.oauth2_proxy),
+    "mod_auth_openidc": (tools.mod_auth_openidc, contenders.mod_auth_openidc),
+    "spring": (tools.spring, contenders.spring),
+    "envoy": (tools.envoy, contenders.envoy),
+}
+PEERS = tuple(name for name in _GATEWAYS if name != OURS)
+_CLOSE_SECOND = 0.85  # a login store this near to its gateway's best stays in, since a short trial can err
+
+Say = Callable[[str], None]
+
+
+def prepare(plan: Plan, cache: Path, say: Say) -> dict[str, Tool]:
+    """Find or build every program, and name all that are missing at once."""
+    if unknown := [name for name in plan.peers if name not in _GATEWAYS]:
+        raise PeerError(f"There is no peer {unknown[0]!r}. Choose from {', '.join(PEERS)}.")
+    two_cores()
+    finders = {"wrk": tools.wrk, "nginx": tools.nginx} | {name: _GATEWAYS[name][0] for name in (OURS, *plan.peers)}
+    found, problems = {}, []
+    for name, find in finders.items():
+        say(f"Getting {name}")
+        try:
+            found[name] = find(cache)
+        except PeerError as error:
+            problems.append(str(error))
+    if problems:
+        raise PeerError("\n".join(problems))
+    return found
+
+
+def measure(results: Results, programs: Mapping[str, Tool], keycloak: KeycloakAdmin, say: Say) -> None:
+    """Carry out `results.plan`. `results` fills as the run goes, so an interrupted run keeps what it measured."""
+    plan, start = results.plan, time.monotonic()
+    try:
+        with (
+            tempfile.TemporaryDirectory(prefix="teapot-peers-") as folder,
+            closing(Rig(Path(folder), programs)) as rig,
+            temporary_realm(keycloak, rig) as realm,
+        ):
+            say("Starting the gateways")
+            rig.values["users"] = plan.users
+            field = _start(rig, realm)
+            field = _drop_slow_stores(rig, field, results)
+            say(f"Signing in {plan.users:,} users, and warming up")
+            _sign_in_and_warm_up(rig, realm, field, results)
+            _rounds(rig, field, results, say)
+            ours = next(one for one in field if one.entry == Entry(OURS, "cookie"))
+            if plan.soak_requests:
+                say(f"Watching memory over {plan.soak_requests:,} requests")
+                endurance.soak(rig, ours, results)
+            if plan.stored_logins:
+                say(f"Filling the store with {plan.stored_logins:,} logins")
+                endurance.compare_stores(rig, ours, results)
+            results.complete = True
+    finally:
+        results.seconds = time.monotonic() - start
+
+
+def _start(rig: Rig, realm: Realm) -> list[Contender]:
+    contenders.start_shared(rig)
+    field = [one for name, (_, start) in _GATEWAYS.items() if name in rig.tools for one in start(rig)]
+    for contender in field:
+        contender.server.wait()
+    realm.sign_in(field, 1)
+    for contender in field:
+        require_guarded(contender)
+    return field
+
+
+def _drop_slow_stores(rig: Rig, field: Sequence[Contender], results: Results) -> list[Contender]:
+    trials = results.store_trials
+    for contender in field:
+        if contender.entry.variant.endswith(" store"):
+            load(rig, contender, 1, 1)
+            trials.append(Series(contender.entry, 1, [load(rig, contender, 1, results.plan.seconds)]))
+    slow = {
+        trial.entry
+        for trial in trials
+        for other in trials
+        if other.entry.gateway == trial.entry.gateway and trial.rate < other.rate * _CLOSE_SECOND
+    }
+    return [contender for contender in field if contender.entry not in slow]
+
+
+def _sign_in_and_warm_up(rig: Rig, realm: Realm, field: Sequence[Contender], results: Results) -> None:
+    """The JVM needs minutes of load to compile itself, and gets them while the users sign in."""
+    plan, cancelled = results.plan, threading.Event()
+    jvm = [(one, Series(one.entry, 1)) for one in field if one.entry.gateway == "spring"]
+
+    def warm_jvm() -> None:
+        seconds = min(10, plan.jvm_warm_up_seconds)
+        deadline = time.monotonic() + plan.jvm_warm_up_seconds
+        while jvm and time.monotonic() < deadline and not cancelled.is_set():
+            for contender, series in jvm:
+                series.samples.append(load(rig, contender, 1, seconds))
+
+    with ThreadPoolExecutor(1) as pool:
+        warming = pool.submit(warm_jvm)
+        try:
+            realm.sign_in(field, plan.users)
+            warming.result()
+        finally:
+            cancelled.set()
+    results.warm_up += [series for _, series in jvm if series.samples]
+    for contender in field:
+        load(rig, contender, plan.users, 1)
+
+
+def _rounds(rig: Rig, field: Sequence[Contender], results: Results, say: Say) -> None:
+    plan = results.plan
+
+    def crowds(entry: Entry) -> list[int]:
+        if entry.credential == "none":
+            return [1]
+        return [plan.users] if entry.variant == CACHE_OFF else sorted({1, plan.users})
+
+    cells = [(one, Series(one.entry, users)) for one in field for users in crowds(one.entry)]
+    results.rounds += [series for _, series in cells]
+    order = random.Random(plan.seed)  # noqa: S311 - a repeatable order, not a secret
+    for number in range(1, plan.rounds + 1):
+        say(f"Round {number} of {plan.rounds}: {len(cells) * plan.seconds} s")
+        for contender, series in order.sample(cells, len(cells)):
+            series.samples.append(load(rig, contender, series.users, plan.seconds))
