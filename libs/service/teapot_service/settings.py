@@ -1,8 +1,12 @@
 """Settings that the services share, read from `TEAPOT_*` environment variables; `__` nests."""
 
+import json
 import os
+from collections.abc import Iterator, Mapping
+from difflib import get_close_matches
 from pathlib import Path
-from typing import Annotated, Literal, Self, TypeVar
+from types import UnionType
+from typing import Annotated, Literal, Self, TypeVar, Union, get_args, get_origin
 from urllib.parse import urlsplit
 
 from pydantic import (
@@ -15,8 +19,11 @@ from pydantic import (
     ValidationError,
     model_validator,
 )
-from pydantic_settings import BaseSettings, SettingsConfigDict, SettingsError
+from pydantic.fields import FieldInfo
+from pydantic_core import ErrorDetails
+from pydantic_settings import BaseSettings, SettingsConfigDict
 
+from teapot_guard import RoleMapping
 from teapot_service.server import split_address
 
 PREFIX = "TEAPOT_"
@@ -36,6 +43,11 @@ def _url(*schemes: str) -> AfterValidator:
         return value
 
     return AfterValidator(check)
+
+
+def _role_claims(claims: dict[str, str]) -> dict[str, str]:
+    RoleMapping(claims)
+    return claims
 
 
 Address = Annotated[str, AfterValidator(_address)]
@@ -76,7 +88,7 @@ class ProviderSettings(Section):
     inner_url: HttpUrl | None = None
     audience: str = Field("teapot-api", min_length=1)
     accept_stock_tokens: bool = False
-    role_claims: dict[str, str] | None = None
+    role_claims: Annotated[dict[str, str], AfterValidator(_role_claims)] | None = None
     cache_size: int = Field(10_000, ge=0)
     docs_client_id: str | None = None
 
@@ -157,34 +169,54 @@ class ServiceSettings(ProcessSettings):
 S = TypeVar("S", bound=BaseSettings)
 
 
+def variables(model: type[BaseModel], prefix: str = PREFIX) -> Iterator[tuple[str, FieldInfo]]:
+    """Each setting, by the name of its environment variable."""
+    for name, field in model.model_fields.items():
+        section = next((kind for kind in _types(field) if issubclass(kind, BaseModel)), None)
+        yield from variables(section, f"{prefix}{name.upper()}__") if section else [(prefix + name.upper(), field)]
+
+
 def load(kind: type[S]) -> S:
     """Read the environment, or stop the process with the name of each setting that is unknown, missing or wrong."""
-    faults = [
-        f"{name}: there is no such setting"
-        for name in sorted(os.environ)
-        if name.upper().startswith(PREFIX)
-        and not name.startswith(_FOR_OTHER_PROGRAMS)
-        and not _is_known(kind, name[len(PREFIX) :].lower())
-    ]
-    try:
-        settings = kind()
-    except SettingsError as error:
-        faults.append(f"{error}: a list or a table is written as JSON")
-    except ValidationError as error:
-        for cause in error.errors():
-            name = PREFIX + "__".join(map(str, cause["loc"])).upper() + ": " if cause["loc"] else ""
-            reason = "there is no such setting" if cause["type"] == "extra_forbidden" else cause["msg"]
-            faults.append(name + reason.removeprefix("Value error, "))
-    if faults:
-        raise SystemExit("\n".join(dict.fromkeys(faults)))
-    return settings
+    known = dict(variables(kind))
+    faults = list(_unreadable(known))
+    if not faults:
+        try:
+            return kind()
+        except ValidationError as error:
+            faults = [fault for cause in error.errors() for fault in _describe(cause, known)]
+    raise SystemExit("\n".join(faults))
 
 
-def _is_known(kind: type[BaseSettings], name: str) -> bool:
-    """pydantic checks the names inside a section, but passes over every other variable that it does not know."""
-    first, nested, _ = name.partition("__")
-    if first not in kind.model_fields:
-        return False
-    annotation = kind.model_fields[first].annotation
-    choices = getattr(annotation, "__args__", (annotation,))
-    return not nested or any(isinstance(choice, type) and issubclass(choice, BaseModel) for choice in choices)
+def _types(field: FieldInfo) -> list[type]:
+    annotation = field.annotation
+    choices = list(get_args(annotation)) if get_origin(annotation) in (Union, UnionType) else [annotation]
+    choices = [get_args(choice)[0] if get_origin(choice) is Annotated else choice for choice in choices]
+    return [kind for choice in choices if isinstance(kind := get_origin(choice) or choice, type)]
+
+
+def _unreadable(known: Mapping[str, FieldInfo]) -> Iterator[str]:
+    """pydantic passes over a variable that it does not know, and does not name one that holds bad JSON."""
+    for name, value in sorted(os.environ.items()):
+        if not name.upper().startswith(PREFIX) or name.startswith(_FOR_OTHER_PROGRAMS):
+            continue
+        field, table = known.get(name.upper()), known.get(name.upper().rpartition("__")[0])
+        if table and dict in _types(table):  # One key of a table.
+            continue
+        if field is None:
+            close = get_close_matches(name.upper(), known, n=1, cutoff=0.85)
+            yield f"{name}: there is no such setting" + (f"; did you mean {close[0]}?" if close else "")
+        elif value and {list, dict} & set(_types(field)):
+            try:
+                json.loads(value)
+            except ValueError:
+                yield f'{name}: write it as JSON, such as ["a", "b"] or {{"a": "b"}}'
+
+
+def _describe(cause: ErrorDetails, known: Mapping[str, FieldInfo]) -> list[str]:
+    reason = cause["msg"].removeprefix("Value error, ")
+    if not cause["loc"]:
+        return [reason]
+    name = PREFIX + "__".join(part for part in cause["loc"] if isinstance(part, str)).upper()
+    lacking = [each for each, field in known.items() if each.startswith(f"{name}__") and field.is_required()]
+    return [f"{each}: {reason}" for each in (lacking if cause["type"] == "missing" and lacking else [name])]

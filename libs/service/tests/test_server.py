@@ -1,0 +1,109 @@
+"""The server's limits, over real sockets."""
+
+import socket
+import sys
+
+import pytest
+
+from teapot_service.server import MAX_HEAD_BYTES
+from tests.support import free_port, wait_until
+from tests.support.kitchen import Spare
+
+PROGRAM = """
+import sys
+from teapot_service import server
+
+async def app(scope, receive, send):
+    print("begun", flush=True)
+    while (await receive()).get("more_body"):
+        pass
+    body = b",".join(name for name, _ in scope["headers"])
+    await send({"type": "http.response.start", "status": 200, "headers": [(b"content-length", b"%d" % len(body))]})
+    await send({"type": "http.response.body", "body": body})
+
+server.HEAD_SECONDS = 1
+server.serve(app, listen=sys.argv[1], lifespan="off")
+"""
+
+
+def start(folder):
+    port = free_port()
+    return Spare(folder, port, [sys.executable, "-c", PROGRAM, f"127.0.0.1:{port}"]).listening()
+
+
+@pytest.fixture(scope="module")
+def server(tmp_path_factory):
+    with start(tmp_path_factory.mktemp("server")) as server:
+        yield server
+
+
+def connect(server, data):
+    connection = socket.create_connection(("127.0.0.1", server.port), timeout=30)
+    connection.sendall(data)
+    return connection
+
+
+def until_closed(connection):
+    received = b""
+    with connection:
+        try:
+            while data := connection.recv(65536):
+                received += data
+        except ConnectionResetError:
+            pass
+    return received
+
+
+def head(padding):
+    return b"GET / HTTP/1.1\r\nconnection: close\r\npad: " + b"x" * padding
+
+
+def test_a_head_within_the_limit_is_served(server):
+    assert until_closed(connect(server, head(MAX_HEAD_BYTES - 100) + b"\r\n\r\n")).startswith(b"HTTP/1.1 200")
+
+
+@pytest.mark.parametrize("ending", [b"\r\n\r\n", b""], ids=["whole", "endless"])
+def test_a_larger_head_is_431(server, ending):
+    reply = until_closed(connect(server, head(MAX_HEAD_BYTES) + ending))
+    assert reply.startswith(b"HTTP/1.1 431")
+    assert b'"code":"headers_too_large"' in reply
+
+
+def test_what_is_not_http_gets_a_problem_document(server):
+    assert b'"code":"malformed_request"' in until_closed(connect(server, b"\x16\x03\x01 hello\r\n\r\n"))
+
+
+def test_a_trailer_does_not_become_a_header(server):
+    request = b"POST / HTTP/1.1\r\nconnection: close\r\ntransfer-encoding: chunked\r\n\r\n0\r\nauthorization: x\r\n\r\n"
+    assert until_closed(connect(server, request)).endswith(b"\r\n\r\nconnection,transfer-encoding")
+
+
+def test_a_slow_head_is_cut_off_but_a_slow_body_and_a_kept_connection_are_not(server):
+    uploading = connect(server, b"POST / HTTP/1.1\r\nconnection: close\r\ncontent-length: 1\r\n\r\n")
+    kept, resumed = connect(server, b"GET / HTTP/1.1\r\n\r\n"), connect(server, b"GET / HTTP/1.1\r\n\r\n")
+    kept.recv(65536), resumed.recv(65536)
+    resumed.sendall(b"GET / HT")
+    silent, slow = connect(server, b""), connect(server, b"GET / HTTP/1.1\r\nhost")
+
+    assert until_closed(silent) == b""
+    assert until_closed(slow).startswith(b"HTTP/1.1 408")
+    assert until_closed(resumed).startswith(b"HTTP/1.1 408")
+    uploading.sendall(b"x")
+    kept.sendall(head(1) + b"\r\n\r\n")
+    assert until_closed(uploading).startswith(b"HTTP/1.1 200")
+    assert until_closed(kept).startswith(b"HTTP/1.1 200")
+
+
+def test_sigterm_lets_a_request_finish(tmp_path):
+    def refuses_connections():
+        with socket.socket() as probe:
+            return probe.connect_ex(("127.0.0.1", server.port)) != 0
+
+    with start(tmp_path) as server:
+        under_way = connect(server, b"POST / HTTP/1.1\r\ncontent-length: 1\r\n\r\n")
+        wait_until(lambda: "begun" in server.log.read_text())
+        server.process.terminate()
+        wait_until(refuses_connections)
+        under_way.sendall(b"x")
+        assert until_closed(under_way).startswith(b"HTTP/1.1 200")
+        server.process.wait(30)
