@@ -121,8 +121,8 @@ def _rule(compiled: Compiled, places: list[tuple[Place, Reference]], closed_worl
 
     text = f"{policy.requirement}: {policy.description}" if policy and policy.requirement else ""
     text = "".join(c if c.isprintable() else " " for c in text or (policy.description if policy else ""))
-    # The dash keeps a description from being read as an annotation (`# METADATA`).
-    comment = "".join(f"{line}\n" for line in textwrap.wrap(text, 116, initial_indent="# - ", subsequent_indent="#   "))
+    # The bar keeps a description from being read as an annotation (`# METADATA`).
+    comment = "".join(f"{line}\n" for line in textwrap.wrap(text, 116, initial_indent="# | ", subsequent_indent="# | "))
     if len(bodies) == 1:
         return comment + _block(f"outcome[{name}] := {outcome}", bodies[0])
     rule = f"{comment}outcome[{name}] := {outcome} if {name} in attached"
