@@ -1,7 +1,7 @@
 /** Calls to the services: adds the credential, notices a login that has ended, and records the hops. */
 import { config } from "./config";
 import { type Method, type Options, Problem, type Reply, send } from "./http";
-import { credential, recheck, session } from "./session";
+import { credential, credentialRefused, session } from "./session";
 import { record } from "./trace/calls";
 
 export interface CallOptions extends Omit<Options, "observe"> {
@@ -22,7 +22,7 @@ export async function call<T>(method: Method, path: string, options: CallOptions
       },
     });
   } catch (error) {
-    if (hadLogin && error instanceof Problem && error.status === 401) await recheck();
+    if (hadLogin && error instanceof Problem && error.status === 401) await credentialRefused();
     throw error;
   }
 }

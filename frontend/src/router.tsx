@@ -3,11 +3,25 @@ import { Store } from "./store";
 
 export const path = new Store(location.pathname);
 
-addEventListener("popstate", () => path.set(location.pathname));
+/** Whether the view on show was opened by a change, whose call is then of more interest than the view's own. */
+export let openedByChange = false;
 
-export function navigate(to: string, { replace = false } = {}): void {
-  history[replace ? "replaceState" : "pushState"](null, "", to);
+function show(byChange: boolean): void {
+  openedByChange = byChange;
   path.set(location.pathname);
+}
+
+addEventListener("popstate", () => show(false));
+
+/** Goes on to another view after a change. */
+export function navigate(to: string): void {
+  history.pushState(null, "", to);
+  show(true);
+}
+
+export function replaceAddress(to: string): void {
+  history.replaceState(null, "", to);
+  show(false);
 }
 
 /** Where to come back to after signing in. */
@@ -36,7 +50,8 @@ export function Link({ to, class: className, label, current, children }: LinkPro
   const follow = (event: MouseEvent) => {
     if (event.button !== 0 || event.metaKey || event.ctrlKey || event.shiftKey || event.altKey) return;
     event.preventDefault();
-    navigate(to);
+    history.pushState(null, "", to);
+    show(false);
   };
   return (
     <a href={to} class={className} aria-label={label} aria-current={current ? "page" : undefined} onClick={follow}>

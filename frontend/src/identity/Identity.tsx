@@ -14,9 +14,9 @@ import { Users } from "./Users";
 const TABS: [text: string, topic: string, ...others: string[]][] = [
   ["Users", "users", "new-user"],
   ["Roles", "roles", "new-role"],
-  ["Password rules", "passwords"],
+  ["Passwords", "passwords"],
   ["Tokens", "tokens"],
-  ["Audit trail", "audit"],
+  ["Audit", "audit"],
 ];
 
 export function Identity({ topic = "users", id }: { topic?: string; id?: string }) {

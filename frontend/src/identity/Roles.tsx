@@ -138,7 +138,7 @@ function Permissions({ service, held, set }: { service: Service; held: string[];
   return (
     <fieldset class="tile">
       <legend>
-        Permissions of {service.name} <small>{service.version}</small>
+        Permissions of {service.name} <small>version {service.version}</small>
       </legend>
       <div class="fields">
         {[...new Set(service.permissions.map(resourceOf))].map((resource) => {

@@ -122,7 +122,7 @@ function Particulars({ user, address, changed, roles }: Props & { roles: Role[] 
           {user.type === "USER" && <Text label="E-mail" {...bind(draft, "email")} />}
           <Choice
             label="Role"
-            hint="A new role ends their sign-ins."
+            hint="With a new role they have to sign in again."
             options={roleOptions(roles, user.role)}
             {...bind(draft, "role")}
           />

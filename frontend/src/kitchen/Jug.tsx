@@ -9,8 +9,8 @@ export interface Stock {
   millilitres: number;
 }
 
-/** The jug is drawn full from here up. */
-const FULL_MILLILITRES = 1000;
+/** What a new jug holds. It is drawn full from here up. */
+const FULL_MILLILITRES = 10_000;
 const OUTLINE = "M5 4h35c-3 9-1 14 3 23s4 21-2 31H13C7 48 7 36 11 27s3-14-6-23z";
 
 export function Jug({ stock }: { stock: Resource<Stock> }) {

@@ -1,7 +1,7 @@
 /** Who is signed in, whichever way this gateway does it. */
 import { config, hasFeature } from "../config";
 import { Problem, send } from "../http";
-import { here, navigate } from "../router";
+import { here, replaceAddress } from "../router";
 import { Store } from "../store";
 import { cookieLogin } from "./cookie";
 import { type Credential, type Login, NO_CREDENTIAL } from "./login";
@@ -38,7 +38,7 @@ let login: Login | undefined;
 
 export async function startSession(): Promise<void> {
   const carryOn = location.hash === CARRY_ON;
-  if (carryOn) navigate(here(), { replace: true });
+  if (carryOn) replaceAddress(here());
 
   if (config.mode === "client") login = cookieLogin(config);
   // Loaded on demand: a page that holds no tokens needs no OAuth library.
@@ -92,6 +92,11 @@ export async function recheck(): Promise<void> {
   const me = await whoAmI().catch(() => undefined);
   if (me) session.set({ me });
   if (me === null) markEnded();
+}
+
+export function credentialRefused(): Promise<void> {
+  login?.doubt?.();
+  return recheck();
 }
 
 export async function credential(): Promise<Credential> {

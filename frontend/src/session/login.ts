@@ -3,6 +3,8 @@ export interface Login {
   /** Picks up an existing login, if there may be one. False means that there is none. */
   resume(): Promise<boolean>;
   credential(): Promise<Credential>;
+  /** A service refused the credential: do not take it for good any longer. */
+  doubt?(): void;
   /** Leaves the page, and comes back to `next`. */
   signIn(next: string, username?: string): Promise<void>;
   /** Ends the login, calls `ended`, then leaves for the provider, which sends the browser on to /goodbye. */

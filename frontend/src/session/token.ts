@@ -2,7 +2,7 @@
 import { ErrorResponse, InMemoryWebStorage, type User, UserManager, WebStorageStateStore } from "oidc-client-ts";
 import type { Config } from "../config";
 import { Problem } from "../http";
-import { here, navigate } from "../router";
+import { here, replaceAddress } from "../router";
 import { type Login, NO_CREDENTIAL } from "./login";
 
 const RENEW_AT_FRACTION = 0.75;
@@ -67,7 +67,7 @@ export function tokenLogin(config: Config, changed: () => void): Login {
   async function finishRedirect(): Promise<void> {
     const callback = location.href;
     // The code must not stay in the address bar or the history.
-    navigate("/", { replace: true });
+    replaceAddress("/");
     let next: unknown;
     try {
       hold(await manager.signinRedirectCallback(callback));
@@ -77,7 +77,7 @@ export function tokenLogin(config: Config, changed: () => void): Login {
       next = error.state;
     }
     if (typeof next === "string" && new URL(next, location.origin).origin === location.origin) {
-      navigate(next, { replace: true });
+      replaceAddress(next);
     }
   }
 
@@ -102,6 +102,11 @@ export function tokenLogin(config: Config, changed: () => void): Login {
       await manager.clearStaleState();
       await (location.pathname === "/signed-in" ? finishRedirect() : resumeSilently());
       return user !== null;
+    },
+
+    doubt() {
+      // The gateway would pass the token until it expires. A renewal asks the provider, which knows of a logout.
+      renewAt = 0;
     },
 
     async credential() {

@@ -17,7 +17,7 @@ export function Accounts() {
           <li key={username}>
             <div class="grow">
               <b>{username}</b>
-              <p class="muted">{may}</p>
+              <p class="muted">May {may}.</p>
             </div>
             {!shared && <Password text={password} />}
             {me && !ended ? (

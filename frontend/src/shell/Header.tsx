@@ -45,14 +45,8 @@ function Switch({ signedIn }: { signedIn: boolean }) {
   const running = Object.entries(config.demo?.configurations ?? { [config.name]: "/" });
   return (
     <>
-      <button
-        type="button"
-        class="switch"
-        popovertarget="configurations"
-        aria-label={`Configuration: ${config.name}. Switch`}
-      >
-        <small>Configuration</small>
-        <b>{config.name}</b>
+      <button type="button" class="switch" popovertarget="configurations">
+        <small>Configuration</small> <b>{config.name}</b>
         <Icon name="down" />
       </button>
       <nav id="configurations" class="card" popover="auto" aria-label="Configurations">
@@ -68,9 +62,7 @@ function Switch({ signedIn }: { signedIn: boolean }) {
             </li>
           ))}
         </ul>
-        <small>
-          One sign-in serves them all. Start more with <code>teapot up NAME</code>.
-        </small>
+        <small>These are running now. One sign-in serves them all.</small>
       </nav>
     </>
   );

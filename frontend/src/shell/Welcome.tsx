@@ -41,7 +41,7 @@ export function AccountsPage() {
       <Heading title="Who may do what">
         {config.mode === "none"
           ? "Nobody signs in here. These accounts work in the other configurations."
-          : "Each account holds other roles, so each is refused somewhere else."}
+          : "Each account holds different roles. Try what yours may not do, and see who refuses it."}
       </Heading>
       <Accounts />
     </>

@@ -16,7 +16,7 @@ function headline({ status, code }: Problem): string {
 /** Plain words first, then the reply as it came: people are here to see it. */
 export function ProblemText({ problem }: { problem: Problem }) {
   return (
-    <div class="grow">
+    <div>
       <strong>{headline(problem)}</strong>
       <p>{problem.message}</p>
       {problem.status > 0 && (

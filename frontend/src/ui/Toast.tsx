@@ -28,10 +28,14 @@ export function Toast() {
       {outcome && (
         <div class={`notice ${outcome instanceof Problem ? "bad" : "good"}`}>
           <Icon name={outcome instanceof Problem ? "warning" : "check"} />
-          {outcome instanceof Problem ? <ProblemText problem={outcome} /> : <p class="grow">{outcome}</p>}
-          <a class="narrow-only" href="#trace" onClick={dismiss}>
-            Hops
-          </a>
+          <div>
+            {outcome instanceof Problem ? <ProblemText problem={outcome} /> : outcome}
+            <p class="narrow-only">
+              <a href="#trace" onClick={dismiss}>
+                See what just happened
+              </a>
+            </p>
+          </div>
           <button type="button" class="quiet" aria-label="Dismiss" onClick={dismiss}>
             <Icon name="close" />
           </button>

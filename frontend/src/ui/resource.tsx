@@ -3,6 +3,7 @@ import type { ComponentChildren } from "preact";
 import { useEffect, useRef, useState } from "preact/hooks";
 import { call } from "../api";
 import { Problem, type Reply } from "../http";
+import { openedByChange } from "../router";
 import { Failure } from "./Failure";
 
 export interface Resource<T> {
@@ -44,7 +45,7 @@ export function useResource<T>(path: string, reading: Reading<T> = {}): Resource
 
   const asked = !wait || state.path !== undefined;
   useEffect(() => {
-    if (asked) void load(quiet);
+    if (asked) void load(quiet || (openedByChange && state.path === undefined));
   }, [path, wait]);
 
   return {
