@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 from rich.console import Console
 
+from teapot_cli.commands.output import output_folder
 from teapot_cli.configuration import configuration, configurations
 from teapot_cli.errors import TeapotError
 
@@ -37,7 +38,6 @@ def bench(
     ] = None,
 ) -> None:
     """Measure configurations side by side, on a system of their own, and write a report."""
-    from teapot_cli.measuring.scratch import output_folder
     from teapot_loadtest.bench import results as files
     from teapot_loadtest.bench.errors import BenchError
 
@@ -66,7 +66,7 @@ def _measure(names: list[str], out: Path, quick: bool, rounds: int | None, proje
     from teapot_loadtest.bench.plan import Plan
     from teapot_loadtest.bench.runner import Run
 
-    subjects = [subject for subject in native.subjects(names) if subject.cache or not project]
+    subjects = [subject for subject in native.subjects(names, quick=quick) if subject.cache or not project]
     run = Run(Plan.quick(rounds) if quick else Plan.full(len(subjects), rounds), subjects, out)
     if quick:
         run.results.notes.append("This is a quick run. It shows that the measuring works; its figures mean little.")

@@ -7,6 +7,7 @@ from typing import Annotated
 import typer
 from rich.console import Console
 
+from teapot_cli.commands.output import output_folder, say
 from teapot_cli.configuration import configuration, configurations
 from teapot_cli.errors import TeapotError
 from teapot_cli.system import Variant
@@ -24,7 +25,7 @@ def faults(
     ] = "",
 ) -> None:
     """Kill, freeze and overload a system of its own under load, and count the promises that it breaks."""
-    from teapot_cli.measuring.scratch import free_port, output_folder, scratch_system
+    from teapot_cli.measuring.scratch import free_port, scratch_system
     from teapot_cli.measuring.stage import SystemStage
     from teapot_loadtest.bench import machine
     from teapot_loadtest.bench.errors import BenchError
@@ -42,12 +43,12 @@ def faults(
     facts = {"configurations": names, "short": short, "machine": machine.describe()}
     records = []
     try:
-        with scratch_system(output_folder(out) / "logs", _say) as system, system.http(timeout=2) as http:
+        with scratch_system(output_folder(out) / "logs", say) as system, system.http(timeout=2) as http:
             system.up([Variant(name, replicas=2) for name in names], port=free_port())
             with system.admin() as admin:
                 for record in drill(SystemStage(system, names, admin, http), [control, *chosen]):
                     records.append(record)
-                    _say(f"{record.fault}: {'; '.join(record.broken_promises()) or 'all promises kept'}")
+                    say(f"{record.fault}: {'; '.join(record.broken_promises()) or 'all promises kept'}")
     except BenchError as error:
         raise TeapotError(f"The run stopped: {error}") from None
     finally:
@@ -57,7 +58,3 @@ def faults(
             print(f"The table, the details and the logs are in {out.resolve()}")
     if broken := summary.broken_promises(records):
         raise TeapotError("\n".join(["Broken promises:", *broken]))
-
-
-def _say(message: str) -> None:
-    print(message, file=sys.stderr, flush=True)

@@ -1,0 +1,59 @@
+"""A benchmark of a system that runs under Docker Compose."""
+
+from collections.abc import Callable, Sequence
+from contextlib import ExitStack, closing
+
+import docker
+from docker.errors import DockerException
+from docker.models.containers import Container
+
+from teapot_cli.configuration import configurations
+from teapot_loadtest.bench.errors import BenchError
+from teapot_loadtest.bench.meters import ContainerMeter, KeycloakCalls
+from teapot_loadtest.bench.results import Part
+from teapot_loadtest.bench.runner import Run, Target
+
+
+def measure(run: Run, project: str) -> None:
+    run.results.settings["system"] = f"the Compose project {project}, as it was running"
+    run.results.notes.append(
+        "Under Compose the system is measured as it runs, request logs included. Left out, since they need other "
+        "settings: the caches off, refreshes, the defences and the code."
+    )
+    try:
+        with closing(docker.from_env()) as engine, ExitStack() as stack:
+            containers = engine.containers.list(filters={"label": f"com.docker.compose.project={project}"})
+            targets = {subject: target(containers, subject.configuration) for subject in run.results.subjects}
+            management = _published(_named(containers, lambda name: name == "keycloak"), 9000)
+            calls = stack.enter_context(closing(KeycloakCalls(f"{management}/metrics"))) if management else None
+            run.load(targets, calls)
+            run.logins(targets, calls, refresh=False)
+    except DockerException as error:
+        raise BenchError(f"the Docker engine does not answer: {error}") from None
+
+
+def target(containers: Sequence[Container], configuration: str) -> Target:
+    """In docker-compose.yml a gateway has its configuration's name, and the services have it as their prefix."""
+    names = sorted(configurations(), key=len, reverse=True)
+
+    def is_service(name: str) -> bool:
+        return configuration == next((each for each in names if name.startswith(f"{each}-")), None) != name
+
+    parts: dict[Part, list[Container]] = {
+        "gateway": _named(containers, lambda name: name == configuration),
+        "services": _named(containers, is_service),
+        "keycloak": _named(containers, lambda name: name in ("keycloak", "postgres")),
+        "stores": _named(containers, lambda name: name in ("valkey", "mongodb")),
+    }
+    if not (url := _published(parts["gateway"], 8080)):
+        raise BenchError(f"{configuration} is not running. `docker compose up {configuration}` starts it.")
+    return Target(url, {part: ContainerMeter(members) for part, members in parts.items() if members})
+
+
+def _named(containers: Sequence[Container], wanted: Callable[[str], bool]) -> list[Container]:
+    return [each for each in containers if wanted(each.labels.get("com.docker.compose.service", ""))]
+
+
+def _published(containers: Sequence[Container], port: int) -> str | None:
+    bindings = [binding for each in containers for binding in each.ports.get(f"{port}/tcp") or ()]
+    return f"http://localhost:{bindings[0]['HostPort']}" if bindings else None

@@ -12,26 +12,22 @@ from teapot_cli.keycloak_release import VERSION as KEYCLOAK_VERSION
 from teapot_cli.measuring.scratch import free_port, scratch_system
 from teapot_cli.system import System, Variant
 from teapot_loadtest.bench import code
-from teapot_loadtest.bench.errors import BenchError
 from teapot_loadtest.bench.meters import KeycloakCalls, ProcessMeter
 from teapot_loadtest.bench.results import BASELINE, Code, Defences, Part, Subject
 from teapot_loadtest.bench.runner import Run, Target
 from teapot_loadtest.bench.walk import walk
 from teapot_loadtest.login import token_lifetime
 
-SHORT_TOKEN_SECONDS = 3
+SHORT_TOKEN_SECONDS = 2
 _QUIET = {"report_hops": False, "log_requests": False}
 _UNCACHED = {"provider": {"cache_size": 0}}
 
 
-def subjects(names: Sequence[str]) -> list[Subject]:
-    """Each configuration, and each secured one again with its caches off."""
-    return [
-        Subject(configuration=name, cache=cache)
-        for name in names
-        for cache in (True, False)
-        if cache or "provider" in configuration(name).gateway
-    ]
+def subjects(names: Sequence[str], *, quick: bool) -> list[Subject]:
+    """Each configuration, and each secured one again with its caches off; in a quick run, only the last."""
+    secured = [name for name in names if "provider" in configuration(name).gateway]
+    uncached = secured[-1:] if quick else secured
+    return [Subject(configuration=name, cache=on) for name in names for on in (True, False) if on or name in uncached]
 
 
 def measure(run: Run, out: Path, *, quick: bool) -> None:
@@ -39,15 +35,14 @@ def measure(run: Run, out: Path, *, quick: bool) -> None:
     run.results.machine["Keycloak"] = f"{KEYCLOAK_VERSION}, on H2"
     run.results.settings["system"] = "local processes, one of each service; request logs and hop reports off"
     with scratch_system(out / "logs", run.say) as system:
-        # Tracing slows a process, so it gets a start of its own: the first, while Keycloak is starting anyway.
-        traces = {name: system.folder.path / "traces" / name for name in names}
-        traced = [_variant(Subject(configuration=name), code.tracing_environment(traces[name])) for name in names]
-        system.up(traced, port=free_port())
+        traced = [_variant(Subject(configuration=n), code.tracing_environment(_traces(system, n))) for n in names]
+        system.up([*traced, *(_variant(each) for each in run.results.subjects if not each.cache)], port=free_port())
         run.say("Tracing the code that each configuration runs")
         with system.admin() as admin, token_lifetime(admin, SHORT_TOKEN_SECONDS):
             walk([system.url(name) for name in names])
-        system.add(*map(_variant, run.results.subjects))
-        run.results.code = {name: _code(system, name, traces) for name in names}
+        run.results.code = _code(system, names)
+        if not quick:  # the tracer has stopped, but it would count as the processes' memory
+            system.add(*(_variant(Subject(configuration=name)) for name in names))
 
         targets = {subject: target(system, _stack(subject)) for subject in run.results.subjects}
         with closing(KeycloakCalls(system.metrics_url("keycloak"))) as calls:
@@ -56,8 +51,8 @@ def measure(run: Run, out: Path, *, quick: bool) -> None:
                 run.logins(targets, calls)
 
         run.say("Trying the defences")
-        checked = check_system(system, names)
-        (out / "check.json").write_text(json.dumps(checked, indent=1), encoding="utf-8")
+        checked = check_system(system, names, quick=quick)
+        (out / "check.json").write_text(json.dumps(checked, indent=1, ensure_ascii=False), encoding="utf-8")
         run.results.defences = Defences.model_validate(checked)
 
 
@@ -90,18 +85,29 @@ def _variant(subject: Subject, environment: Mapping[str, str] | None = None) -> 
     )
 
 
-def _code(system: System, name: str, folders: Mapping[str, Path]) -> Code:
-    traces, stack = code.read_traces(folders[name]), system.stacks[name]
-    if len(traces) < sum(map(len, stack.urls.values())):
-        raise BenchError(f"a process of {name} left no trace of the code that it ran")
-    own = [process.partition("/")[2] for process in stack.processes]
-    # All use Valkey, to find their services.
-    shared = ["valkey", "mongodb", *(["keycloak"] if system.mode(name) != "none" else [])]
-    return Code(
-        functions=code.added_functions(traces, code.read_traces(folders[BASELINE])),
-        settings=sorted(_settings(system, name) - _settings(system, BASELINE)),
-        processes=sorted(own) + shared,
-    )
+def _traces(system: System, name: str) -> Path:
+    return system.folder.path / "traces" / name
+
+
+def _code(system: System, names: Sequence[str]) -> dict[str, Code]:
+    pids, stacks = system.pids(), system.stacks
+    traces = {}
+    for name in names:
+        traced = [each for each in stacks[name].processes if "PYTHONPATH" in system.process(each).environment]
+        traces[name] = code.take_traces(_traces(system, name), [pids[process] for process in traced])
+    return {
+        name: Code(
+            functions=code.added_functions(traces[name], traces[BASELINE]),
+            settings=sorted(_settings(system, name) - _settings(system, BASELINE)),
+            processes=[
+                *sorted(process.partition("/")[2] for process in stacks[name].processes),
+                *(["keycloak"] if system.mode(name) != "none" else []),
+                "valkey",  # every configuration finds its services through it
+                "mongodb",
+            ],
+        )
+        for name in names
+    }
 
 
 def _settings(system: System, stack: str) -> set[str]:

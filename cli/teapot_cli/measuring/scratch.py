@@ -16,16 +16,6 @@ _PORTS = range(9_000, 10_000, PUBLIC_PORTS)
 _STOP_SIGNALS = (signal.SIGINT, signal.SIGTERM, signal.SIGHUP)
 
 
-def output_folder(path: Path) -> Path:
-    """Find out now, not after minutes of work, that nothing can be written there."""
-    try:
-        path.mkdir(parents=True, exist_ok=True)
-        tempfile.TemporaryFile(dir=path).close()
-    except OSError as error:
-        raise TeapotError(f"The folder {path} cannot be written to: {error.strerror}.") from None
-    return path
-
-
 def free_port() -> int:
     for _ in _PORTS:
         port = secrets.choice(_PORTS)

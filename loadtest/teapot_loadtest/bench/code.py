@@ -2,6 +2,10 @@
 
 import ast
 import importlib.util
+import os
+import shutil
+import signal
+import time
 import tomllib
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from pathlib import Path
@@ -10,6 +14,7 @@ from typing import Any
 import coverage
 from radon.complexity import cc_visit_ast
 
+from teapot_loadtest.bench.errors import BenchError
 from teapot_loadtest.bench.results import Function
 
 PACKAGES = (
@@ -21,27 +26,34 @@ PACKAGES = (
     "teapot_service",
     "teapot_tea",
 )
+TRACE_SECONDS = 60
 
 Trace = Mapping[Path, set[int]]
 """The lines that ran, by file."""
 _Definition = ast.FunctionDef | ast.AsyncFunctionDef
 
 
-def tracing_environment(folder: Path) -> dict[str, str]:
-    """Variables that make a Python process record what it runs, and write that into `folder` when it ends."""
+def tracing_environment(folder: Path, packages: Iterable[str] = PACKAGES) -> dict[str, str]:
+    """Variables that make a Python process record what it runs of these packages, from its very start."""
     folder.mkdir(parents=True, exist_ok=True)
-    specs = [importlib.util.find_spec(package) for package in PACKAGES]
-    include = "".join(f"\n  {Path(spec.origin).parent}/*" for spec in specs if spec and spec.origin)
-    text = f"[run]\ndata_file = {folder}/trace\nparallel = true\nsigterm = true\ninclude ={include}\n"
-    settings = folder / "coverage.ini"
-    settings.write_text(text.replace("$", "$$"), encoding="utf-8")
-    return {"COVERAGE_PROCESS_START": str(settings)}
+    specs = [importlib.util.find_spec(package) for package in packages]
+    include = "".join(f"{Path(spec.origin).parent}/*\n" for spec in specs if spec and spec.origin)
+    (folder / "include").write_text(include, encoding="utf-8")
+    shutil.copy(Path(__file__).with_name("tracer.py"), folder / "sitecustomize.py")
+    return {"PYTHONPATH": os.pathsep.join(filter(None, [str(folder), os.environ.get("PYTHONPATH")]))}
 
 
-def read_traces(folder: Path) -> list[Trace]:
-    """One trace for each process that has ended."""
+def take_traces(folder: Path, pids: Sequence[int]) -> list[Trace]:
+    """End the recording in these processes, which run on, and read what each has recorded."""
+    for pid in pids:
+        os.kill(pid, signal.SIGUSR1)
+    deadline = time.monotonic() + TRACE_SECONDS
     traces: list[Trace] = []
-    for file in sorted(folder.glob("trace.*")):
+    for pid in pids:
+        while not (file := folder / f"trace.{pid}").exists():
+            if time.monotonic() > deadline:
+                raise BenchError(f"process {pid} left no trace of the code that it ran")
+            time.sleep(0.02)
         data = coverage.CoverageData(basename=file)
         data.read()
         traces.append({Path(name): set(data.lines(name) or ()) for name in data.measured_files()})

@@ -29,6 +29,8 @@ class Plan:
     bursts: tuple[int, ...] = (*THESIS_BURSTS, 1000, 2000, 5000)
     logins: int = 3
     warm_up_seconds: float = 1.5
+    keycloak_warm_up_seconds: float = 20
+    """For a configuration that calls Keycloak with each request: Java is slow until it has compiled that path."""
     seed: int = 1
 
     @classmethod
@@ -38,7 +40,9 @@ class Plan:
 
     @classmethod
     def quick(cls, rounds: int | None = None) -> "Plan":
-        return cls(rounds or 2, seconds=0.15, bursts=(100, 500), logins=1, warm_up_seconds=0.1)
+        return cls(
+            rounds or 2, seconds=0.15, bursts=(100, 500), logins=1, warm_up_seconds=0.1, keycloak_warm_up_seconds=1
+        )
 
     def load_steps(self, subjects: Sequence[Subject]) -> Iterator[Step]:
         saturation = Job(scenario="saturation", users=self.connections, seconds=self.seconds)
@@ -59,7 +63,7 @@ class Plan:
         """A refresh uses the logins made just before it. Neither has claims to find in a cache."""
         jobs = [Job(scenario="login", users=1, count=self.logins), Job(scenario="refresh", users=1, count=self.logins)]
         secured = [subject for subject in subjects if subject.cache and subject.configuration != BASELINE]
-        return self._interleave(jobs, jobs, secured)
+        return self._interleave(jobs, jobs if self.logins > 1 else [], secured)
 
     def _interleave(self, jobs: list[Job], warm_up: list[Job], subjects: Sequence[Subject]) -> Iterator[Step]:
         """All subjects do a job one after another, so that they meet the machine in the same mood."""

@@ -11,6 +11,7 @@ from rich.console import Console
 from rich.progress import BarColumn, Progress, TaskProgressColumn, TextColumn, TimeElapsedColumn
 
 from teapot_loadtest.bench import machine, results
+from teapot_loadtest.bench.analysis import keycloak_calls
 from teapot_loadtest.bench.generator import Generator
 from teapot_loadtest.bench.meters import KeycloakCalls, Meter, read_all, used_between
 from teapot_loadtest.bench.plan import Plan, Step
@@ -54,6 +55,7 @@ class Run:
             settings=plan.describe(),
             subjects=list(subjects),
         )
+        self._cold_seconds = plan.keycloak_warm_up_seconds
         self._out, self._began = out, time.monotonic()
         self._load_steps, self._login_steps = list(plan.load_steps(subjects)), list(plan.login_steps(subjects))
         # Drawn between steps only: a thread that animates it would take CPU time from what is measured.
@@ -95,6 +97,8 @@ class Run:
     def _take(
         self, phase: str, steps: list[Step], targets: Mapping[Subject, Target], keycloak: KeycloakCalls | None
     ) -> None:
+        extra: list[Step] = []
+
         def announced() -> Iterator[Step]:
             round_ = None
             for step in steps:
@@ -106,10 +110,15 @@ class Run:
                 description = f"{stage}, {step.job.scenario}, {step.subject}"
                 self._progress.update(self._task, description=description, advance=1, refresh=True)
                 yield step
+                while extra:
+                    yield extra.pop()
 
         for sample in measure(announced(), targets, keycloak):
             if sample.round:
                 self.results.samples.append(sample)
+            elif sample.job.scenario == "saturation" and (keycloak_calls(sample) or 0) > 0.5 and self._cold_seconds:
+                extra.append(Step(sample.subject, sample.job.model_copy(update={"seconds": self._cold_seconds}), 0))
+                self._cold_seconds = 0
 
     def _save(self) -> None:
         self.results.seconds = time.monotonic() - self._began

@@ -56,9 +56,11 @@ def _cache(results: Results) -> Iterator[str]:
         cached = Series.of(results, Subject(configuration=subject.configuration), "saturation")
         more = Series.of(results, subject, "saturation").difference(cached, cpu_ms("gateway", "services"))
         if not subject.cache and more and more.interval:
-            costs.append(f"{subject.configuration}: {amount(more, 'ms') if more.excludes(0) else NO_DIFFERENCE}")
+            costs.append(
+                f"{amount(more, 'ms') if more.excludes(0) else 'nothing measurable'} in {subject.configuration}"
+            )
     if costs:
-        yield f"With the claims caches off, a request takes this much more CPU time. {'; '.join(costs)}."
+        yield f"Turning the claims caches off adds to a request's CPU time: {'; '.join(costs)}."
 
 
 def _thesis_order(results: Results) -> Iterator[str]:
@@ -93,5 +95,6 @@ def _largest_burst(results: Results) -> Iterator[str]:
 def _defences(results: Results) -> Iterator[str]:
     if checked := results.defences:
         failed = sorted({n for case in checked.cases for n, seen in case.results.items() if seen.outcome == "failed"})
-        verdict = f"failed in {', '.join(failed)}" if failed else "no secured configuration failed one"
-        yield f"Of {len(checked.cases)} cases that try the defences, {'some ' if failed else ''}{verdict}."
+        tried = sum(any(seen.outcome != "not-applicable" for seen in case.results.values()) for case in checked.cases)
+        verdict = f"Some failed in: {', '.join(failed)}" if failed else "No secured configuration let one in"
+        yield f"{tried} kinds of bad request were tried. {verdict}."

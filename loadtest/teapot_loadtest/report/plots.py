@@ -18,7 +18,7 @@ from teapot_loadtest.report.table import number
 from teapot_loadtest.report.tables import LIMITED, LIMITED_NOTE, burst_sizes, configurations
 
 # Okabe and Ito's colours, which stay apart in each kind of colour blindness.
-BLACK, BLUE, RED, GREEN, PURPLE, ORANGE, SKY = "#222222 #0072B2 #D55E00 #009E73 #CC79A7 #E69F00 #56B4E9".split()  # noqa: SIM905
+BLACK, BLUE, RED, GREEN, PURPLE, ORANGE, SKY = "#222222 #0072B2 #D55E00 #009E73 #CC79A7 #E69F00 #56B4E9".split()
 _PARTS: dict[Part, tuple[str, str, str]] = {
     "gateway": ("gateway", BLUE, ""),
     "services": ("services", ORANGE, "////"),

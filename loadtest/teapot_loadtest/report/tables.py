@@ -37,7 +37,7 @@ def headline(results: Results) -> Table:
         )
     names = [subject.configuration for subject in configurations(results)]
     if checked := results.defences:
-        headers.append("Attacks refused")
+        headers.append("Bad requests refused")
         for row, name in zip(rows, names, strict=True):
             counts = Counter(case.results[name].outcome for case in checked.cases if name in case.results)
             tried = counts.total() - counts["not-applicable"]

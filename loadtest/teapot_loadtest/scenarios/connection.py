@@ -17,8 +17,8 @@ import httptools
 
 TIMEOUT = 30
 MAX_REPLY_BYTES = 4 * 1024 * 1024
-# Servers close an idle connection, some after 5 s. Sending just then would look like a failure of the system.
-MAX_IDLE_SECONDS = 4
+# The servers close a connection that has sent nothing in 10 s. Sending just then would look like their failure.
+MAX_IDLE_SECONDS = 8
 
 
 class WrongReply(Exception):
