@@ -14,6 +14,7 @@ from teapot_gateway.authenticators import LoginRequired
 from teapot_gateway.body import CallerLeft
 from teapot_gateway.call import Call, Site
 from teapot_gateway.gate import Gate
+from teapot_gateway.greetings import Answer
 from teapot_gateway.headers import Headers
 from teapot_gateway.login.next import login_address
 from teapot_gateway.metrics import Metrics
@@ -36,6 +37,7 @@ class Gateway:
     gate: Gate | None  # None in mode `none`
     proxy: Proxy
     websockets: WebSocketProxy
+    greetings: dict[str, Answer]
     own: ASGIApp
     replies: Replies
     metrics: Metrics
@@ -55,6 +57,8 @@ class Gateway:
                 await self.replies.send_preflight(call, send)
             elif route:
                 await self._forward(call, route, receive, send)
+            elif call.path in self.greetings and scope.get("method") == "GET":
+                await self.replies.send_json(call, send, await self.greetings[call.path](call))
             else:
                 await self._serve_own(call, receive, send)
         except CallerLeft:

@@ -8,7 +8,7 @@ from contextlib import AbstractAsyncContextManager, AsyncExitStack, asynccontext
 from fastapi import FastAPI
 from starlette.middleware.gzip import GZipMiddleware
 
-from teapot_gateway import forward_auth, own, spa
+from teapot_gateway import forward_auth, greetings, own, spa
 from teapot_gateway.app import Gateway
 from teapot_gateway.authenticators import CookieAuthenticator, TokenAuthenticator
 from teapot_gateway.call import Site
@@ -66,6 +66,7 @@ class _Assembly:
         settings = self.settings
         gate = None if settings.mode == "none" else self._gate(given(settings.provider))
         routes = self._routes()
+        answers = {} if settings.demo is None else greetings.answers(gate)
         replies = Replies(settings)
         pool = Pool(self.tls, settings.limits.connect_seconds)
         self.to_close.callback(pool.close)
@@ -75,7 +76,8 @@ class _Assembly:
             gate=gate,
             proxy=Proxy(pool, replies, settings.limits.body_seconds),
             websockets=WebSocketProxy(self.tls),
-            own=self._own(gate, routes),
+            greetings=answers,
+            own=self._own(gate, routes, answers),
             replies=replies,
             metrics=self.metrics,
             log_requests=settings.log_requests,
@@ -88,8 +90,7 @@ class _Assembly:
         self.to_close.push_async_callback(provider.aclose)
         with naming("provider.role_claims"):
             roles = RoleMapping(wanted.role_claims)
-        with naming("provider.algorithms"):
-            verifier = _verifier(provider, wanted, roles)
+        verifier = _verifier(provider, wanted, roles)
         if settings.mode == "resource-server":
             return Gate(TokenAuthenticator(given(verifier)), trader=None)
 
@@ -146,7 +147,7 @@ class _Assembly:
         self.to_run.append(lambda: instances)
         return Upstream(instances, self.settings.limits.max_in_flight)
 
-    def _own(self, gate: Gate | None, routes: RouteTable) -> FastAPI:
+    def _own(self, gate: Gate | None, routes: RouteTable, answers: dict[str, greetings.Answer]) -> FastAPI:
         settings = self.settings
         app = own.application(settings, gate, self._check_ready)
         with naming("forward_auth.secret_file"):
@@ -154,6 +155,8 @@ class _Assembly:
         app.include_router(forward_auth.router(gate, routes, proxy_secret))
         if self.flow:
             app.include_router(endpoints.router(self.flow, settings.limits.body_seconds))
+        for path, answer in answers.items():
+            greetings.describe(app, path, answer)
         if settings.demo is None:
             app.add_api_route("/goodbye", own.goodbye, include_in_schema=False)
         else:
@@ -177,6 +180,7 @@ class _Assembly:
                 stack.enter_context(self.metrics.served(settings.metrics_listen))
             for part in self.to_run:
                 await stack.enter_async_context(part())
+            log.info("Serving %s in mode %s, on %s", settings.public_url, settings.mode, settings.listen)
             yield
 
 

@@ -122,6 +122,8 @@ class Call:
             trace, flags = match.groups()
         else:
             trace, flags = b"%032x" % getrandbits(128), b"00"
+            if given:  # The state of a trace that is not continued goes too.
+                self.passed = [header for header in self.passed if header[0] != b"tracestate"]
         self.traceparent = b"00-%b-%016x-%b" % (trace, getrandbits(64) | 1, flags)
         given = self.own.get(b"x-request-id")
         self.request_id = given if given and _is_request_id(given) else trace

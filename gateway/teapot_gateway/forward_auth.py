@@ -13,6 +13,7 @@ from teapot_gateway.gate import Gate, require
 from teapot_gateway.login.next import login_address
 from teapot_gateway.routes import RouteTable
 from teapot_gateway.websocket import check_origin
+from teapot_service.problems import Problem
 
 _METHODS = ["GET", "HEAD", "POST", "PUT", "PATCH", "DELETE", "OPTIONS"]
 
@@ -38,7 +39,10 @@ def router(gate: Gate | None, table: RouteTable, proxy_secret: str | None) -> AP
             if call.is_navigation:
                 response.headers["Location"] = login  # for nginx, which takes only 2xx, 401 and 403 from here
             return response
-        matched = [table.find(address.partition(b"?")[0])[1] for address in addresses]
+        try:
+            matched = [table.find(address.partition(b"?")[0])[1] for address in addresses]
+        except Problem as refusal:
+            raise Problem(403, refusal.code, refusal.detail) from None
         for needed in (roles, *(route.settings.roles for route in matched if route)):
             if needed:
                 require(call, caller, needed)

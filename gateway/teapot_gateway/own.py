@@ -3,16 +3,14 @@
 from collections.abc import Awaitable, Callable
 from typing import Any
 
-from fastapi import APIRouter, FastAPI, Request, Response
-from fastapi.responses import RedirectResponse
+from fastapi import FastAPI, Request, Response
 from pydantic import BaseModel
 
 from teapot_gateway import notices
-from teapot_gateway.authenticators import LoginRequired, login_id_of
+from teapot_gateway.authenticators import login_id_of
 from teapot_gateway.body import CallerLeft
 from teapot_gateway.call import call_of
 from teapot_gateway.gate import Gate
-from teapot_gateway.login.next import login_address
 from teapot_gateway.settings import Settings
 from teapot_service import problems
 
@@ -24,18 +22,11 @@ class Me(BaseModel):
     expires_at: float | None
 
 
-class Greeting(BaseModel):
-    message: str
-    name: str | None = None
-
-
 def application(settings: Settings, gate: Gate | None, check_ready: Callable[[], Awaitable[None]]) -> FastAPI:
     # No redirect for a trailing slash: Starlette would build it from the caller's Host header.
     app = FastAPI(title="Teapot gateway", redoc_url=None, redirect_slashes=False)
     problems.install(app)
     app.add_exception_handler(CallerLeft, lambda request, error: Response(status_code=499))
-    if settings.demo is not None:
-        _add_greetings(app.router, gate)
 
     @app.get("/auth/config", tags=["signing in"])
     async def config(request: Request) -> dict[str, Any]:
@@ -71,20 +62,3 @@ def application(settings: Settings, gate: Gate | None, check_ready: Callable[[],
 
 def goodbye() -> Response:
     return notices.page("You are signed out", "You can close this window.", {"Go to the start page": "/"})
-
-
-def _add_greetings(routes: APIRouter, gate: Gate | None) -> None:
-    @routes.get("/hellogateway", tags=["demo"], response_model_exclude_none=True)
-    async def hello_gateway() -> Greeting:
-        return Greeting(message="Hello from the gateway.")
-
-    @routes.get("/helloauth", tags=["demo"], response_model=Greeting)
-    async def hello_auth(request: Request) -> Greeting | Response:
-        call = call_of(request)
-        try:
-            name = (await gate.identify(call)).name if gate else "anonymous"
-        except LoginRequired:
-            if not call.is_navigation:
-                raise
-            return RedirectResponse(login_address(call.address), 302)
-        return Greeting(message=f"Hello, {name}.", name=name)

@@ -43,9 +43,14 @@ def loosest_reading(path: str) -> str:
     for _ in range(_MAX_DECODINGS):
         path = unquote(path)
     segments = []
-    for whole in re.split(r"[/\\]", unicodedata.normalize("NFKC", path).casefold()):
+    for whole in re.split(r"[/\\]", _folded(path)):
         segment = re.split(r"[;?#]", whole)[0].strip()
         if segment in (".", ".."):
             raise ambiguous("has a dot segment")
         segments.append(segment.rstrip(". "))
     return "/" + "/".join(filter(None, segments))
+
+
+def _folded(path: str) -> str:
+    # Through upper case and past the dot above, since Java and .NET take the Turkish i's for plain ones.
+    return unicodedata.normalize("NFKC", path).upper().casefold().replace("i\u0307", "i")

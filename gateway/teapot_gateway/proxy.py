@@ -30,17 +30,19 @@ class Proxy:
         self, call: Call, route: Route, credentials: Headers, receive: Receive, send: Send, until_ended: Watch | None
     ) -> None:
         """`until_ended` returns when the caller's login or token has ended; an event stream is then closed."""
+        body = None
+        if b"content-length" in call.own or b"transfer-encoding" in call.own:
+            body = RequestBody(call, receive, route.settings.max_body_bytes, self._body_seconds)
+            await body.read_start()
         route.upstream.enter()
         try:
-            body = None
-            if b"content-length" in call.own or b"transfer-encoding" in call.own:
-                body = RequestBody(call, receive, route.settings.max_body_bytes, self._body_seconds)
-                await body.read_start()
             origin, connection = await self._ask(call, route, credentials, body)
         finally:
             route.upstream.leave()
         try:
             headers = for_caller(connection.headers, call.site.reserved_cookies)
+            if connection.status in (204, 304):  # These may state a length, but uvicorn would wait for that body.
+                headers = [header for header in headers if header[0] != b"content-length"]
             await send(self._replies.start(call, connection.status, headers))
             if connection.complete:
                 await send({"type": "http.response.body", "body": connection.take()})

@@ -1,5 +1,6 @@
 """What the gateway adds to every reply, its own or an upstream's: the request id, CORS, and the hop report."""
 
+import json
 from time import perf_counter
 
 from starlette.types import Message, Send
@@ -43,6 +44,10 @@ class Replies:
         prefix = "websocket." if call.scope["type"] == "websocket" else ""
         for message in messages:
             await send({**message, "type": prefix + message["type"]})
+
+    async def send_json(self, call: Call, send: Send, document: object) -> None:
+        headers = [(b"content-type", b"application/json"), (b"cache-control", b"no-store")]
+        await self.send(call, send, 200, headers, json.dumps(document).encode())
 
     async def send_problem(self, call: Call, send: Send, problem: Problem) -> None:
         headers = [(b"content-type", b"application/problem+json"), (b"cache-control", b"no-store")]

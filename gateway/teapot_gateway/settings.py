@@ -18,6 +18,9 @@ from pydantic import (
     model_validator,
 )
 
+from teapot_guard import DEFAULT_ALGORITHMS
+from teapot_service.server import split_address
+
 MIB = 1024 * 1024
 OWN_PREFIXES = ("/auth", "/healthz", "/readyz", "/goodbye")
 
@@ -40,9 +43,7 @@ def _origin(value: str) -> str:
 
 
 def _address(value: str) -> str:
-    host, _, port = value.rpartition(":")
-    if not host or not port.isdecimal() or not 0 < int(port) < 65536:
-        raise ValueError("must be host:port, as in 127.0.0.1:8080")
+    split_address(value)
     return value
 
 
@@ -59,9 +60,21 @@ def _file(value: Path, info: ValidationInfo) -> Path:
     return Path(path)
 
 
-def _role(value: str) -> str:
-    if not re.fullmatch(r".+:.+", value):
+def _roles(value: tuple[str, ...]) -> tuple[str, ...]:
+    if not value:
+        raise ValueError("an empty list could mean nobody or anybody; name a role, or leave the key out")
+    if not all(re.fullmatch(r".+:.+", role) for role in value):
         raise ValueError("a role is written with its origin, as in realm:admin")
+    return value
+
+
+def _covers(prefix: str, path: str) -> bool:
+    return f"{path}/".startswith(f"{prefix.rstrip('/')}/")
+
+
+def _algorithms(value: tuple[str, ...]) -> tuple[str, ...]:
+    if not value or not set(value) <= set(DEFAULT_ALGORITHMS):
+        raise ValueError(f"must be among {', '.join(DEFAULT_ALGORITHMS)}")
     return value
 
 
@@ -104,7 +117,7 @@ class ProviderSettings(Table):
     issuer: HttpUrl
     inner_url: HttpUrl | None = None
     audience: Text | None = None
-    algorithms: Annotated[tuple[str, ...], Field(min_length=1)] = ("RS256", "PS256", "ES256")
+    algorithms: Annotated[tuple[str, ...], AfterValidator(_algorithms)] = DEFAULT_ALGORITHMS
     leeway_seconds: Annotated[float, Field(ge=0, le=300)] = 5
     accept_stock_tokens: bool = False
     role_claims: dict[str, str] | None = None
@@ -158,7 +171,7 @@ class RouteSettings(Table):
     strip_prefix: bool = False
     public: bool = False
     public_paths: tuple[UrlPath, ...] = ()
-    roles: tuple[Annotated[str, AfterValidator(_role)], ...] = ()
+    roles: Annotated[tuple[str, ...], BeforeValidator(_one_or_many), AfterValidator(_roles)] = ()
     pass_token: bool = True
     pass_identity: bool = False
     max_body_bytes: Annotated[int, Field(ge=0)] = MIB
@@ -170,9 +183,6 @@ class RouteSettings(Table):
             raise ValueError("needs upstream (an address) or service (a name in the registry)")
         if self.public and self.roles:
             raise ValueError("a public route cannot need roles")
-        for path in self.public_paths:
-            if not f"{path}/".startswith(f"{self.prefix.rstrip('/')}/"):
-                raise ValueError(f"public_paths: {path} is not under {self.prefix}")
         return self
 
 
@@ -226,11 +236,16 @@ class Settings(Table):
             prefix = route.prefix.rstrip("/").lower()
             if prefix in seen:
                 raise ValueError(f"routes[{number}].prefix: {route.prefix} is given twice")
-            if any(f"{prefix}/".startswith(f"{own}/") for own in OWN_PREFIXES):
+            if any(_covers(own, prefix) for own in OWN_PREFIXES):
                 raise ValueError(f"routes[{number}].prefix: {route.prefix} is the gateway's own")
             if not route.upstream and not self.valkey:
                 raise ValueError(f"routes[{number}].service: the registry needs the table [valkey]")
             if self.trade and not route.service and route.pass_token and not route.public:
                 raise ValueError(f"routes[{number}].service: needed as the audience of the inside token")
+            for path in route.public_paths:
+                owner = max((r.prefix for r in self.routes if _covers(r.prefix, path)), key=len, default=None)
+                if owner != route.prefix:
+                    reason = f"belongs to the route {owner}" if owner else f"is not under {route.prefix}"
+                    raise ValueError(f"routes[{number}].public_paths: {path} {reason}")
             seen.add(prefix)
         return self

@@ -2,6 +2,7 @@
 
 import difflib
 import json
+import re
 import tomllib
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
@@ -24,6 +25,8 @@ _WORD_PROCESSOR = {
     "\u2018": "curly quote",
     "\u00a0": "no-break space",
 }
+
+_is_json = re.compile(r'\s*(\{|\[\s*["{\]])').match  # and not an address such as [::1]:80
 
 T = TypeVar("T")
 
@@ -80,7 +83,7 @@ def _override(document: dict[str, Any], name: str, value: str) -> None:
         if not isinstance(document, dict):
             raise SettingsError(f"{name}: {table} is not a table")
     try:
-        document[key] = json.loads(value) if value.startswith(('["', "[]", "[{", "{")) else value
+        document[key] = json.loads(value) if _is_json(value) else value
     except (ValueError, RecursionError):
         raise SettingsError(f"{name}: a list or a table is written as JSON") from None
 

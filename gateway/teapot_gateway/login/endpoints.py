@@ -57,7 +57,7 @@ def router(flow: Flow, body_seconds: float) -> APIRouter:
             cookie = await flow.finish(attempt, code, error, iss)
             if earlier := login_id_of(call):
                 await flow.logins.end(earlier)
-            response: Response = RedirectResponse(attempt.next, 303)
+            response = Response(status_code=303, headers={"Location": attempt.next})  # not quoted a second time
             _set_cookie(response, call, call.site.cookie_name, cookie)
         except (Problem, GuardError) as failure:
             flow.events["sign_in_failed"] += 1

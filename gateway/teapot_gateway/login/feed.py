@@ -27,10 +27,26 @@ class Feed:
         self._on_message = on_message
         self._on_gap = on_gap
         self._current_until = 0.0
+        self._news = asyncio.Event()
 
     @property
     def is_current(self) -> bool:
         return monotonic() < self._current_until
+
+    async def catch_up(self) -> bool:
+        """Wait until the feed is current as of this call (True) or lost (False), which the store's timeout bounds.
+
+        A busy process hears late. Sending all its requests to Valkey instead would make it busier still.
+        """
+        now = monotonic()
+        while 0 < self._current_until < now:
+            await self._news.wait()
+        return self._current_until > 0
+
+    def _set_current_until(self, moment: float) -> None:
+        self._current_until = moment
+        self._news.set()
+        self._news = asyncio.Event()
 
     async def follow(self) -> None:
         while True:
@@ -42,7 +58,7 @@ class Feed:
                 if self._current_until:
                     log.warning("The feed of logouts is lost; asking Valkey each time", extra={"cause": repr(error)})
             finally:
-                self._current_until = 0.0
+                self._set_current_until(0.0)
                 await connection.disconnect(nowait=True)
             await asyncio.sleep(PING_SECONDS)
 
@@ -55,7 +71,7 @@ class Feed:
             await connection.send_packed_command(connection.pack_command("PING"), check_health=False)
             while (reply := await connection.read_response())[0] != b"pong":
                 self._on_message(reply[2])
-            self._current_until = asked_at + LEASE_SECONDS
+            self._set_current_until(asked_at + LEASE_SECONDS)
             while (pause := asked_at + PING_SECONDS - monotonic()) > 0:
                 if reply := await connection.read_response(timeout=pause):
                     self._on_message(reply[2])

@@ -1,5 +1,6 @@
 """From a cookie to a caller: from memory as a rule, else from Valkey, with a refresh when one is due."""
 
+import asyncio
 from collections import OrderedDict
 from dataclasses import dataclass
 from time import time
@@ -28,25 +29,20 @@ class Logins:
         self._roles = roles
         self._settings = settings
         self._memory: OrderedDict[str, _Remembered] = OrderedDict()
-        self._forgettings = 0
+        self._loading: dict[tuple[str, bool], asyncio.Task[Caller | None]] = {}
         self.feed = Feed(store.valkey, store.channel, on_message=self._ended, on_gap=self._forget_all)
 
     async def caller(self, login_id: str, *, as_use: bool = True) -> Caller | None:
         """None if there is no such login. Looking with `as_use=False` does not keep it from going idle."""
-        known = self._memory.get(login_id)
-        if known and time() < (known.until_in_use if as_use else known.until) and self.feed.is_current:
-            return known.caller
-        self._memory.pop(login_id, None)
-        forgettings = self._forgettings
-        login, idle_in = await self._store.load(login_id, as_use=as_use)
-        idle_at = time() + idle_in
-        if login is None or (login := await self._usable(login_id, login)) is None:
-            return None
-        caller = Caller.from_claims(login.claims | {"exp": login.expires_at}, login.access_token, self._roles)
-        # A logout that was announced while we waited may have been this login's.
-        if forgettings == self._forgettings:
-            self._remember(login_id, caller, login, idle_at)
-        return caller
+        if self.feed.is_current or await self.feed.catch_up():
+            known = self._memory.get(login_id)
+            if known and time() < (known.until_in_use if as_use else known.until):
+                return known.caller
+        key = (login_id, as_use)
+        if key not in self._loading:  # A login's requests share one load.
+            self._loading[key] = task = asyncio.create_task(self._load(login_id, as_use))
+            task.add_done_callback(lambda done: done.cancelled() or done.exception())  # All may have stopped waiting.
+        return await asyncio.shield(self._loading[key])
 
     async def end(self, login_id: str) -> Login | None:
         login, _ = await self._store.load(login_id)
@@ -58,6 +54,24 @@ class Logins:
     async def end_by(self, claim: Literal["sid", "sub"], value: str) -> None:
         for login_id in await self._store.delete_by(claim, value):
             self._forget(login_id)
+
+    async def _load(self, login_id: str, as_use: bool) -> Caller | None:
+        self._memory.pop(login_id, None)
+        try:
+            login, idle_in = await self._store.load(login_id, as_use=as_use)
+            idle_at = time() + idle_in
+            login = login and await self._usable(login_id, login)
+        finally:
+            # `_forget` takes the entry away, so a logout that was announced meanwhile is not overwritten here.
+            undisturbed = self._loading.get((login_id, as_use)) is asyncio.current_task()
+            if undisturbed:
+                del self._loading[login_id, as_use]
+        if login is None:
+            return None
+        caller = Caller.from_claims(login.claims | {"exp": login.expires_at}, login.access_token, self._roles)
+        if undisturbed:
+            self._remember(login_id, caller, login, idle_at)
+        return caller
 
     async def _usable(self, login_id: str, login: Login) -> Login | None:
         now = time()
@@ -90,12 +104,13 @@ class Logins:
         self._forget(message.decode(errors="replace"))
 
     def _forget(self, login_id: str) -> None:
-        self._forgettings += 1
         self._memory.pop(login_id, None)
+        for as_use in (True, False):
+            self._loading.pop((login_id, as_use), None)
 
     def _forget_all(self) -> None:
-        self._forgettings += 1
         self._memory.clear()
+        self._loading.clear()
 
 
 def _spent_at(login: Login) -> float:

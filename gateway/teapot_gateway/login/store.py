@@ -1,5 +1,6 @@
 """Logins in Valkey. Every command here is safe to repeat, since the client repeats one that meets a closed socket."""
 
+import asyncio
 import hashlib
 import logging
 import secrets
@@ -16,6 +17,8 @@ from teapot_gateway.settings import LoginSettings
 from teapot_service import problems, store
 
 log = logging.getLogger(__name__)
+
+LOAD_SECONDS = 10  # with the wait for a turn: a replica that has just started may meet thousands of logins at once
 
 _BATCH = 500
 _UNLOCK = "if redis.call('get', KEYS[1]) == ARGV[1] then return redis.call('del', KEYS[1]) end"
@@ -54,6 +57,7 @@ class LoginStore:
         self.sealer = sealer
         self.channel = f"teapot:{name}:logouts:v1"
         self._name = name
+        self._loads = asyncio.Semaphore(store.MAX_CONNECTIONS // 2)  # so that writes always find a connection
         self._settings = settings
 
     def key(self, kind: str, identifier: str) -> str:
@@ -78,12 +82,13 @@ class LoginStore:
         """The login, and the seconds until it has been idle for too long. `as_use` starts that time anew."""
         key = self.key("login", login_id)
         with valkey_or_503():
-            if as_use:
-                left = float(self._settings.idle_seconds)
-                sealed = await self.valkey.getex(key, ex=self._settings.idle_seconds)
-            else:
-                sealed, milliseconds = await self.valkey.pipeline().get(key).pttl(key).execute()
-                left = milliseconds / 1000
+            async with asyncio.timeout(LOAD_SECONDS), self._loads:
+                if as_use:
+                    left = float(self._settings.idle_seconds)
+                    sealed = await self.valkey.getex(key, ex=self._settings.idle_seconds)
+                else:
+                    sealed, milliseconds = await self.valkey.pipeline().get(key).pttl(key).execute()
+                    left = milliseconds / 1000
         fields = self.sealer.open(key, sealed) if sealed else None
         return (Login(**fields) if fields else None), left
 

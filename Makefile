@@ -1,0 +1,60 @@
+# Each target installs what it needs into .venv first. Pass options as in `make up ARGS="policy --port 9000"`.
+PYTHON ?= python3
+BIN := .venv/bin
+export PATH := $(CURDIR)/$(BIN):$(PATH)
+
+.PHONY: help up down status test test-slow lint bench check bench-peers faults constraints
+
+help: ## List these targets
+	@awk -F ':.*## ' '/^[a-z-]+:.*## / { printf "  make %-12s %s\n", $$1, $$2 }' Makefile
+
+up: .venv/installed ## Start Keycloak and the configurations client, resource-server and none
+	@$(BIN)/teapot up --detach $(ARGS)
+
+down: .venv/installed ## Stop everything; the data stays
+	@$(BIN)/teapot down
+
+status: .venv/installed ## Show what runs, and where
+	@$(BIN)/teapot status
+
+test: .venv/dev ## Run the tests, on ports and data of their own
+	$(BIN)/pytest -m "not slow" $(ARGS)
+
+test-slow: .venv/dev ## Run the tests that install, restart or load the whole system
+	$(BIN)/pytest -m slow $(ARGS)
+
+lint: .venv/dev ## Check style, types and imports
+	$(BIN)/ruff check
+	$(BIN)/ruff format --check
+	$(BIN)/mypy
+	$(BIN)/lint-imports --no-cache
+	cd frontend && npm ci --silent && npm run --silent lint
+
+bench: .venv/installed ## Measure the configurations side by side, and write a report
+	$(BIN)/teapot bench $(ARGS)
+
+check: .venv/installed ## Test the defences of the running configurations
+	$(BIN)/teapot check $(ARGS)
+
+bench-peers: .venv/installed ## Measure the gateway beside oauth2-proxy, mod_auth_openidc, Spring and Envoy
+	$(BIN)/teapot peers $(ARGS)
+
+faults: .venv/installed ## Kill and freeze each part under load, and count the damage
+	$(BIN)/teapot faults $(ARGS)
+
+constraints: .venv/dev ## Pin the dependencies anew, keeping the pins that still fit
+	$(BIN)/uv pip compile --quiet --universal --python-version 3.11 --no-header --no-annotate --no-config \
+		--group dev pyproject.toml --output-file constraints.txt
+
+.venv/installed: pyproject.toml constraints.txt $(shell find frontend -name node_modules -prune -o -type f -print)
+	@$(PYTHON) -c 'import sys; sys.exit("Teapot needs Python 3.11 or newer: try make PYTHON=python3.12" if sys.version_info < (3, 11) else 0)'
+	@echo "Installing Teapot into .venv"
+	@test -x $(BIN)/pip || $(PYTHON) -m venv .venv
+	@$(BIN)/pip install --quiet "pip>=25.3"
+	@$(BIN)/pip install --quiet --constraint constraints.txt --build-constraint constraints.txt --editable .
+	@touch $@
+
+.venv/dev: .venv/installed
+	@echo "Installing the development tools"
+	@$(BIN)/pip install --quiet --constraint constraints.txt --group dev
+	@touch $@

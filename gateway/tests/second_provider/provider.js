@@ -1,0 +1,39 @@
+// A provider that shares no code with Keycloak. Its development sign-in form takes any name.
+import { generateKeyPairSync, X509Certificate } from "node:crypto";
+import { readFileSync } from "node:fs";
+import { createServer } from "node:https";
+import Provider from "oidc-provider";
+
+const { port, clients, certificate, key, ca } = JSON.parse(process.argv[2]);
+const signingKey = generateKeyPairSync("ec", { namedCurve: "P-256" }).privateKey.export({ format: "jwk" });
+const peer = (ctx) => ctx.socket.getPeerCertificate();
+
+const provider = new Provider(`https://localhost:${port}`, {
+  clients,
+  clientDefaults: { grant_types: ["authorization_code", "refresh_token"], id_token_signed_response_alg: "ES256" },
+  clientAuthMethods: ["client_secret_basic", "tls_client_auth"],
+  jwks: { keys: [signingKey] },
+  claims: { openid: ["sub"], profile: ["preferred_username", "groups"] },
+  conformIdTokenClaims: false,
+  findAccount: (_, sub) => ({ accountId: sub, claims: () => ({ sub, preferred_username: sub, groups: ["staff"] }) }),
+  extraTokenClaims: () => ({ groups: ["staff"] }),
+  issueRefreshToken: () => true,
+  rotateRefreshToken: true,
+  ttl: { AccessToken: 3 },
+  features: {
+    revocation: { enabled: true },
+    mTLS: {
+      enabled: true,
+      tlsClientAuth: true,
+      getCertificate: (ctx) => peer(ctx).raw && new X509Certificate(peer(ctx).raw),
+      certificateAuthorized: (ctx) => ctx.socket.authorized,
+      certificateSubjectMatches: (ctx, _, expected) => `CN=${peer(ctx).subject.CN}` === expected,
+    },
+    resourceIndicators: {
+      getResourceServerInfo: () => ({ scope: "api", accessTokenFormat: "jwt", jwt: { sign: { alg: "ES256" } } }),
+    },
+  },
+});
+
+const tls = { cert: readFileSync(certificate), key: readFileSync(key), ca: readFileSync(ca) };
+createServer({ ...tls, requestCert: true, rejectUnauthorized: false }, provider.callback()).listen(port, "127.0.0.1");

@@ -1,0 +1,50 @@
+"""An upstream that breaks HTTP, in the way that the path's last segment names."""
+
+import socketserver
+import threading
+from collections import Counter
+from contextlib import contextmanager, suppress
+
+OK = b"HTTP/1.1 200 OK\r\ncontent-length: 2\r\n\r\nok"
+REPLIES = {
+    "ok": OK,
+    "garbage": b"I am a teapot\r\n\r\n",
+    "huge-head": b"HTTP/1.1 200 OK\r\nx: " + b"a" * 100_000 + b"\r\n\r\n",
+    "two-lengths": b"HTTP/1.1 200 OK\r\ncontent-length: 2\r\ntransfer-encoding: chunked\r\n\r\n0\r\n\r\n",
+    "odd-status": b"HTTP/1.1 999 What\r\ncontent-length: 0\r\n\r\n",
+    "upgrade": b"HTTP/1.1 101 Switching\r\nconnection: upgrade\r\nupgrade: h2c\r\n\r\n",
+    "twice": OK + b"HTTP/1.1 200 OK\r\ncontent-length: 6\r\n\r\nsecret",
+    "hints": b"HTTP/1.1 103 Early Hints\r\nlink: </a>\r\n\r\n" + OK,
+    "not-modified": b"HTTP/1.1 304 Not Modified\r\ncontent-length: 100\r\n\r\n",
+    "trailers": b"HTTP/1.1 200 OK\r\ntransfer-encoding: chunked\r\n\r\n2\r\nok\r\n0\r\nset-cookie: a=b\r\n\r\n",
+    "silent": b"",
+}
+THEN_HANG_UP = {
+    "hang-up": b"",
+    "until-close": b"HTTP/1.0 200 OK\r\n\r\nok",
+    "cut-short": b"HTTP/1.1 200 OK\r\ntransfer-encoding: chunked\r\n\r\n2\r\nok\r\n",
+}
+
+
+class _Handler(socketserver.StreamRequestHandler):
+    def handle(self):
+        with suppress(OSError):
+            while line := self.rfile.readline():
+                while self.rfile.readline().strip():
+                    pass
+                method, target, _ = line.decode().split()
+                fault = target.rpartition("/")[2]
+                self.server.counts[method, fault] += 1
+                self.wfile.write((REPLIES | THEN_HANG_UP)[fault])
+                if fault in THEN_HANG_UP:
+                    return
+
+
+@contextmanager
+def faulty_upstream():
+    with socketserver.ThreadingTCPServer(("127.0.0.1", 0), _Handler) as server:
+        server.daemon_threads, server.counts = True, Counter()
+        server.url = f"http://127.0.0.1:{server.server_address[1]}"
+        threading.Thread(target=server.serve_forever, args=(0.05,), daemon=True).start()
+        yield server
+        server.shutdown()

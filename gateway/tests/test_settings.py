@@ -1,0 +1,112 @@
+"""A mistake in the settings stops the start, with its key and the reason."""
+
+import re
+import subprocess
+import sys
+from typing import get_args
+
+import pytest
+from pydantic import BaseModel
+
+from teapot_gateway import Settings, SettingsError, build, load
+from tests.support import ROOT
+
+EXAMPLE = (ROOT / "examples/own-service/gateway.toml").read_text()
+
+
+@pytest.fixture
+def read(tmp_path):
+    for name in ("client.secret", "login.secret"):
+        (tmp_path / name).write_text("s" * 40)
+    (tmp_path / "short.secret").write_text("short")
+
+    def read(text, environment=None):
+        (tmp_path / "gateway.toml").write_bytes(text if isinstance(text, bytes) else text.encode())
+        settings = load(tmp_path / "gateway.toml", environment or {})
+        build(settings)
+        return settings
+
+    return read
+
+
+@pytest.mark.parametrize(
+    ("right", "wrong", "message"),
+    [
+        ('mode = "client"', "", "mode: is missing"),
+        ('mode = "client"', 'mode = "off"', "mode: Input should be 'client', 'resource-server' or 'none'"),
+        ("roles =", "role =", "routes[2].role: there is no such setting; did you mean roles?"),
+        ("public_url", "Public_URL", "Public_URL: there is no such setting; did you mean public_url?"),
+        ('["realm:tea_admin"]', '["tea_admin"]', "routes[2].roles: a role is written with its origin"),
+        ('["realm:tea_admin"]', "[]", "routes[2].roles: an empty list"),
+        ('"/admin"', '"/admin/*"', "routes[2].prefix: must be a plain path"),
+        ('"/admin"', '"/"', "routes[2].prefix: / is given twice"),
+        ('"/admin"', '"/auth/x"', "routes[2].prefix: /auth/x is the gateway's own"),
+        ('["/about"]', '["/admin/about"]', "routes[1].public_paths: /admin/about belongs to the route /admin"),
+        ("roles =", "public = true\nroles =", "routes[2]: a public route cannot need roles"),
+        ('"http://127.0.0.1:3000"', '"127.0.0.1:3000"', "routes[1].upstream[1]: must be an http:// or https://"),
+        ('"http://127.0.0.1:3000"', '"http://127.0.0.1:3000/app"', "routes[1].upstream[1]: must have no path"),
+        ('login = { key_file = "login.secret" }', "", 'login: mode "client" needs this table'),
+        ('"login.secret"', '"short.secret"', "login.key_file: must hold at least 32 random characters"),
+        ('"client.secret"', '"absent"', "client.secret_file: there is no file"),
+        ("secret_file", "private_key_file", "client.private_key_file: must be an RSA or EC private key"),
+        ("secret_file", "certificate_file", "client.certificate_file: "),
+        (', secret_file = "client.secret"', "", "client: needs exactly one of"),
+        ('audience = "teapot-api"', 'algorithms = ["HS256"]', "provider.algorithms: "),
+        ('"teapot-api"', '"a", role_claims = { "a:b" = "c" }', "provider.role_claims: "),
+        ('mode = "client"', "mode = \u201cclient\u201d", "line 1, column 8); it holds a curly quote"),
+        ('mode = "client"', "mode = " + "[" * 5000, "nested too deeply"),
+    ],
+)
+def test_a_mistake_names_its_key_and_the_reason(read, right, wrong, message):
+    assert right in EXAMPLE
+    with pytest.raises(SettingsError, match=re.escape(message)):
+        read(EXAMPLE.replace(right, wrong))
+
+
+def test_a_resource_server_needs_an_audience(read):
+    with pytest.raises(SettingsError, match=r"provider\.audience: needed"):
+        read(EXAMPLE.replace('"client"', '"resource-server"').replace(', audience = "teapot-api"', ""))
+
+
+@pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16"])
+def test_a_file_saved_on_windows_means_the_same(read, encoding):
+    assert read(EXAMPLE.replace("\n", "\r\n").encode(encoding)) == read(EXAMPLE)
+
+
+def test_the_environment_overrides_the_file_and_is_checked_as_strictly(read):
+    changes = {"LOGIN__IDLE_SECONDS": "60", "LISTEN": "[::1]:80", "ALLOWED_ORIGINS": '[ "https://App.example:443/" ]'}
+    settings = read(EXAMPLE, {f"TEAPOT_GATEWAY_{name}": value for name, value in changes.items()})
+    assert (settings.login.idle_seconds, settings.listen) == (60, "[::1]:80")
+    assert settings.allowed_origins == ("https://app.example",)
+    with pytest.raises(SettingsError, match=r"login\.idel_seconds: there is no such setting"):
+        read(EXAMPLE, {"TEAPOT_GATEWAY_LOGIN__IDEL_SECONDS": "60"})
+
+
+def test_a_secret_put_into_the_file_is_not_repeated(read):
+    for wrong in ('secret = "hunter2"', 'secret_file = "hunter2" x'):
+        with pytest.raises(SettingsError) as refused:
+            read(EXAMPLE.replace('secret_file = "client.secret"', wrong))
+        assert "hunter2" not in str(refused.value)
+
+
+def test_a_taken_port_is_one_line(tmp_path, upstream):
+    file = tmp_path / "gateway.toml"
+    file.write_text(f'mode = "none"\npublic_url = "http://localhost"\nlisten = "127.0.0.1:{upstream.port}"')
+    run = subprocess.run(
+        [sys.executable, "-m", "teapot_cli", "gateway", "--config", file], capture_output=True, text=True
+    )
+    assert (run.returncode, run.stderr) == (
+        1,
+        f"listen: cannot use 127.0.0.1:{upstream.port}: Address already in use\n",
+    )
+
+
+def test_the_reference_lists_exactly_the_settings_that_exist():
+    def keys(model, prefix=""):
+        for name, field in model.model_fields.items():
+            tables = [t for t in (field.annotation, *get_args(field.annotation)) if isinstance(t, type)]
+            table = next((t for t in tables if issubclass(t, BaseModel)), None)
+            yield from keys(table, f"{name}.") if table else [prefix + name]
+
+    listed = re.findall(r"^\| `([\w.]+)` \|", (ROOT / "docs/gateway-settings.md").read_text(), re.MULTILINE)
+    assert sorted(listed) == sorted(keys(Settings))
