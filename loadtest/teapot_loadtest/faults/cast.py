@@ -100,7 +100,7 @@ class Outsider(User):
         else:
             self._ended_at = time.monotonic() + TOKEN_SECONDS + 6  # past the leeway too
 
-    def _keep_signed_in(self) -> None:
+    def keep_signed_in(self) -> None:
         # Also while this user's own login cannot be renewed: that is when a gateway might fail open.
         attempts = {"no credential": {}, "an altered credential": _altered(self._ended)}
         if time.monotonic() > self._ended_at:
@@ -113,7 +113,7 @@ class Outsider(User):
         for url in (f"{self.kitchen.tea}/api/teas", f"{self.kitchen.milk}/api/milk"):
             with suppress(httpx.TransportError):  # the service may be the part that is away
                 self._must_refuse(self.http.get(url), "going around the gateway")
-        super()._keep_signed_in()
+        super().keep_signed_in()
 
     def turn(self) -> None:
         headers = self.login.headers if self.login else {}

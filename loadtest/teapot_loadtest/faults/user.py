@@ -73,7 +73,7 @@ class User:
         with self.http:
             while not stop.wait(self.pause):
                 try:
-                    self._keep_signed_in()
+                    self.keep_signed_in()
                     self.turn()
                 except Failed:
                     self.served_since, self.good_turns = None, 0
@@ -81,7 +81,7 @@ class User:
                     self.served_since = self.served_since or time.monotonic()
                     self.good_turns += 1
 
-    def _keep_signed_in(self) -> None:
+    def keep_signed_in(self) -> None:
         try:
             self.login = self.login or Login(self.kitchen.gateways[0], self.account)
             self.login.renew(after=REFRESH_AFTER)

@@ -3,6 +3,7 @@
 import locust  # noqa: F401, I001 - first, so that it patches the standard library before anything uses it
 
 import gc
+import os
 import statistics
 import sys
 import time
@@ -48,8 +49,8 @@ class Tally:
 
 def run(url: str, job: Job) -> None:
     environment, tally, users = Environment(), Tally(), Group()
-    environment.events.request.add_listener(tally.add)
-    environment.events.user_error.add_listener(lambda exception, **_: sys.exit(f"A user crashed: {exception!r}"))
+    environment.events.request.add_listener(tally.add)  # type: ignore[no-untyped-call]
+    environment.events.user_error.add_listener(_crashed)  # type: ignore[no-untyped-call]
     TeapotUser.host = url
     TeapotUser.window = window = Window(gated=True, seconds=job.seconds, count=job.count)
     window.pace = job.rate / job.users if job.rate else None
@@ -83,6 +84,12 @@ def run(url: str, job: Job) -> None:
         generator_late_ms=1000 * statistics.fmean(window.late_seconds or [0]),
     )
     _say(load.model_dump_json())
+
+
+def _crashed(exception: Exception, **_: Any) -> None:
+    """Locust would go on without this user, and the figures would not show it."""
+    print(f"A user crashed: {exception!r}", file=sys.stderr, flush=True)
+    os._exit(1)
 
 
 def _say(line: str) -> None:

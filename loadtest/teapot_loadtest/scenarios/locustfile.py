@@ -161,4 +161,4 @@ def _start_bursts_together(environment: Environment, **_: Any) -> None:
         runner.register_message("teapot_ready", count_ready)
     if not isinstance(runner, MasterRunner):
         runner.register_message("teapot_go", lambda **_: TeapotUser.window.open())
-        environment.events.spawning_complete.add_listener(lambda **_: gevent.spawn(say_ready))
+        environment.events.spawning_complete.add_listener(lambda **_: gevent.spawn(say_ready))  # type: ignore[no-untyped-call]

@@ -98,7 +98,7 @@ class TeapotUser(User):
 
     @task
     def work(self) -> None:
-        if self._due >= self._window.start + self._window.seconds:
+        if self._due >= self._window.start + self._window.seconds - 1e-6:  # sums of intervals are inexact
             self._leave()
         failure = None
         try:

@@ -1,0 +1,203 @@
+"""The scenarios against the real system, through the benchmark's driver and through plain Locust."""
+
+import csv
+import json
+import os
+import signal
+import socket
+import socketserver
+import subprocess
+import sys
+import threading
+import time
+from contextlib import ExitStack, contextmanager, suppress
+from urllib.parse import urlsplit
+
+import psutil
+import pytest
+
+from teapot_cli.measuring.native import target
+from teapot_loadtest.bench import results as files
+from teapot_loadtest.bench.analysis import Series, latency
+from teapot_loadtest.bench.errors import BenchError
+from teapot_loadtest.bench.plan import Step
+from teapot_loadtest.bench.results import Job, Subject
+from teapot_loadtest.bench.runner import Target, measure
+from teapot_loadtest.login import Login, token_lifetime
+from teapot_loadtest.report import tables
+from tests.support import ROOT, free_port, teapot, wait_until
+from tests.support.samples import results_of
+
+LOCUST = [sys.executable, "-m", "locust", "-f", str(ROOT / "loadtest/teapot_loadtest/scenarios/locustfile.py")]
+NONE = Subject(configuration="none")
+
+
+@contextmanager
+def relay(url, tamper):
+    """Stands before a gateway. `tamper(request)` may wait, and may give a reply of its own."""
+
+    class Handler(socketserver.BaseRequestHandler):
+        def handle(self):
+            with suppress(OSError), socket.create_connection(("127.0.0.1", urlsplit(url).port)) as gateway:
+                self.request.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
+                threading.Thread(target=self.pass_back, args=[gateway], daemon=True).start()
+                while request := self.request.recv(65536):
+                    reply = tamper(request) if b"/hellotea/" in request else None
+                    self.request.sendall(reply) if reply else gateway.sendall(request)
+                gateway.shutdown(socket.SHUT_RDWR)
+
+        def pass_back(self, gateway):
+            with suppress(OSError):
+                while reply := gateway.recv(65536):
+                    self.request.sendall(reply)
+
+    with socketserver.ThreadingTCPServer(("127.0.0.1", 0), Handler) as server:
+        server.daemon_threads = True
+        threading.Thread(target=server.serve_forever, args=[0.05]).start()
+        try:
+            yield Target(f"http://localhost:{server.server_address[1]}")
+        finally:
+            server.shutdown()
+
+
+def test_each_scenario_succeeds_with_a_cookie_a_token_and_nothing(system):
+    targets = {Subject(configuration=name): target(system, name) for name in ("none", "client", "resource-server")}
+    jobs = [
+        Job(scenario="burst", users=100, count=1),
+        Job(scenario="steady", users=5, rate=50, seconds=0.2),
+        Job(scenario="saturation", users=2, count=5),
+        Job(scenario="visit", users=4, count=1),
+    ]
+    with system.http() as http, ExitStack() as jugs:
+        for name in ("none", "client", "resource-server"):
+            url, headers = f"{system.url(name)}/api/milk", system.credentials(name, "tea-admin")
+            jugs.callback(http.put, url, json=http.get(url, headers=headers).json(), headers=headers)
+        samples = list(measure([Step(subject, job, 1) for job in jobs for subject in targets], targets))
+    assert [sample.load.failures for sample in samples] == [{}] * 12
+    assert [sample.load.succeeded for sample in samples] == [100] * 3 + [10] * 6 + [4] * 3
+    assert all(sample.usage["gateway"].cpu_seconds > 0 for sample in samples)
+    assert not {"locust", "gevent.monkey"} & sys.modules.keys()
+
+
+def test_a_fast_wrong_reply_is_a_failure(system):
+    heads = iter([b"401 Unauthorized", b"302 Found\r\nLocation: /auth/login", b"200 OK"])
+    with relay(system.url("none"), lambda _: b"HTTP/1.1 %s\r\nContent-Length: 2\r\n\r\n{}" % next(heads)) as wrong:
+        [sample] = measure([Step(NONE, Job(scenario="saturation", users=1, count=3), 1)], {NONE: wrong})
+    assert sample.load.failures == {"status 401": 1, "status 302": 1, "wrong content": 1}
+    assert (sample.load.succeeded, sample.load.latency_ms) == (0, None)
+
+
+def test_a_stall_counts_against_every_request_that_was_due_in_it(system):
+    pauses = iter([0.6])
+    with relay(system.url("none"), lambda _: time.sleep(next(pauses, 0))) as stalling:
+        [sample] = measure([Step(NONE, Job(scenario="steady", users=1, rate=40, seconds=0.5), 1)], {NONE: stalling})
+    # Only the first was slow once it had left. Counted from when they were due, half waited 350 ms or more.
+    assert sample.load.succeeded == 20
+    assert sample.load.latency_ms.p50 > 300
+
+
+def test_a_gateway_that_is_not_there_is_named():
+    url = f"http://localhost:{free_port()}"
+    with pytest.raises(BenchError, match=f"{url} could not start: ConnectError"):
+        list(measure([Step(NONE, Job(scenario="burst", users=2, count=1), 1)], {NONE: Target(url)}))
+
+
+def test_a_token_is_renewed_when_it_is_old_and_not_before(system):
+    login = Login(system.url("resource-server"), "user")
+    first = login.headers
+    login.renew(after=0.5)
+    assert login.headers == first
+    login.renew(after=0)
+    assert login.headers != first
+    with system.http() as http:
+        assert http.get(f"{system.url('resource-server')}/helloauth", headers=login.headers).json()["name"] == "user"
+
+
+@pytest.mark.slow
+def test_a_known_delay_is_reported(system):
+    delayed = Subject(configuration="delayed")
+    with (
+        relay(system.url("none"), lambda _: None) as plain,
+        relay(system.url("none"), lambda _: time.sleep(0.1)) as slow,
+    ):
+        job = Job(scenario="steady", users=13, rate=50, seconds=0.5)
+        steps = [Step(subject, job, round_) for round_ in range(1, 6) for subject in (NONE, delayed)]
+        results = results_of(list(measure(steps, {NONE: plain, delayed: slow})))
+    added = Series.of(results, delayed, "steady").difference(Series.of(results, NONE, "steady"), latency("p50"))
+    assert added.value == pytest.approx(100, abs=15)
+    assert added.excludes(0)
+    assert " to " in tables.headline(results).rows[1][1].detail
+
+
+@pytest.mark.slow
+def test_a_run_outlasts_its_tokens(system, admin):
+    targets = {Subject(configuration=name): Target(system.url(name)) for name in ("client", "resource-server")}
+    jobs = [Job(scenario="login", users=1, count=2), Job(scenario="refresh", users=1, count=2)]
+    steps = [Step(subject, job, 1) for job in jobs for subject in targets]
+    # Two seconds of life and five of leeway.
+    steps.append(Step(Subject(configuration="resource-server"), Job(scenario="steady", users=1, rate=5, seconds=9), 1))
+    with token_lifetime(admin, 2):
+        samples = list(measure(steps, targets))
+    assert [(each.load.succeeded, each.load.failures) for each in samples] == [(2, {})] * 4 + [(45, {})]
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("scenario", "seconds"), [("Steady", 8), ("Burst", 10)])
+def test_plain_locust_with_two_workers(system, tmp_path, scenario, seconds):
+    port = str(free_port())
+    master = [
+        *("--master", "--master-bind-host", "127.0.0.1", "--master-bind-port", port, "--expect-workers", "2"),
+        *("--headless", "--users", "4", "--spawn-rate", "4", "--run-time", f"{seconds}s"),
+        *("--host", system.url("resource-server"), "--csv", str(tmp_path / "run")),
+    ]
+    with ExitStack() as stack:
+        for _ in range(2):
+            command = [*LOCUST, "--worker", "--master-host", "127.0.0.1", "--master-port", port, scenario]
+            stack.callback(stack.enter_context(subprocess.Popen(command)).kill)
+        done = subprocess.run([*LOCUST, *master, scenario], capture_output=True, text=True, timeout=120)
+    assert done.returncode == 0, done.stderr
+    assert "2 workers connected" in done.stderr
+    with (tmp_path / "run_stats.csv").open() as file:
+        total = list(csv.DictReader(file))[-1]
+    assert total["Failure Count"] == "0"
+    assert int(total["Request Count"]) == 4 if scenario == "Burst" else int(total["Request Count"]) > 20
+
+
+@pytest.mark.slow
+@pytest.mark.timeout(600)
+def test_a_quick_run_measures_cost_defences_and_code(tmp_path):
+    done = teapot("bench", "--quick", "--out", tmp_path, timeout=580)
+    assert done.returncode == 0, done.stdout + done.stderr
+    results = files.load(tmp_path)
+    assert results.complete
+    for subject in results.subjects:
+        signs_in = subject.cache and subject != NONE
+        for scenario in ("burst", "steady", "saturation", "visit", *(("login", "refresh") if signs_in else ())):
+            assert Series.of(results, subject, scenario).succeeded, (subject, scenario)
+    assert any(not subject.cache for subject in results.subjects)
+    assert all(each.keycloak_calls["token"] == 1 for each in results.samples if each.job.scenario == "refresh")
+    modules = {name: {function.module for function in code.functions} for name, code in results.code.items()}
+    assert modules["none"] == set()
+    assert any(module.startswith("teapot_guard") for module in modules["resource-server"])
+    assert any(module.startswith("teapot_gateway.login") for module in modules["client"] - modules["resource-server"])
+    assert json.loads((tmp_path / "check.json").read_text())["passed"]
+    assert "Most requests a second" in done.stdout
+    assert {"report.html", "results.csv", "headline.md", "cost.png"} <= {file.name for file in tmp_path.iterdir()}
+
+
+@pytest.mark.slow
+@pytest.mark.timeout(600)
+def test_ctrl_c_keeps_what_was_measured_and_leaves_nothing_running(tmp_path):
+    command = [sys.executable, "-m", "teapot_cli", "bench", "none", "--quick", "--rounds", "100", "--out", tmp_path]
+    scratch = tmp_path / "scratch"
+    scratch.mkdir()
+    with subprocess.Popen(command, env=os.environ | {"TMPDIR": str(scratch)}, start_new_session=True) as run:
+        try:
+            wait_until(lambda: (tmp_path / "results.json").exists() or run.poll() is not None, timeout=500)
+        finally:
+            os.killpg(run.pid, signal.SIGINT)
+        assert run.wait(90) == 130
+    assert files.load(tmp_path).samples
+    assert "This run did not finish" in (tmp_path / "report.html").read_text()
+    assert not [each for each in psutil.process_iter(["cwd"]) if (each.info["cwd"] or "").startswith(str(scratch))]
+    assert not list(scratch.glob("teapot-*"))

@@ -1,0 +1,152 @@
+"""Each count can be made to rise, so that a zero means something; and the short form keeps them all at zero."""
+
+import json
+import time
+from contextlib import suppress
+
+import httpx
+import pytest
+
+from teapot_loadtest.faults import summary
+from teapot_loadtest.faults.cast import SHELF_SIZE, Brewer, Outsider, Reader, TokenHolder, Writer
+from teapot_loadtest.faults.ledgers import Jug, Shelf
+from teapot_loadtest.faults.record import MUST_BE_ZERO, Count, Record
+from teapot_loadtest.faults.stage import Kitchen
+from teapot_loadtest.faults.user import Failed, Scene
+from tests.support import teapot
+
+
+@pytest.fixture
+def cast(system):
+    """`cast(Writer, "none")` gives that user, whose counts are in `user.scene.record`."""
+    users = []
+
+    def make(kind, name):
+        kitchen = Kitchen(name, system.urls(name), system.url(name, "tea"), system.url(name, "milk"), True)
+        users.append(kind(kitchen, Scene(Record("test"))))
+        return users[-1]
+
+    yield make
+    for user in users:
+        user.http.close()
+
+
+def take_turns(user, turns=1):
+    for _ in range(turns):
+        with suppress(Failed):
+            user.keep_signed_in()
+            user.turn()
+    return {count: times for count, times in user.scene.record.counts.items() if count != Count.REQUESTS}
+
+
+def test_an_open_kitchen_counts_as_letting_in_and_a_secured_one_does_not(cast, system):
+    assert take_turns(cast(Outsider, "client")) == {}
+    try:
+        assert take_turns(cast(Outsider, "none")) == {Count.LET_IN: 7}
+    finally:
+        httpx.delete(f"{system.url('none')}/api/teas/forbidden")
+
+
+def test_a_tea_that_vanishes_is_a_lost_write(cast, system):
+    writer, teas = cast(Writer, "none"), f"{system.url('none')}/api/teas"
+    try:
+        assert take_turns(writer, SHELF_SIZE + 1) == {}
+        httpx.delete(f"{teas}/written-2")
+        assert take_turns(writer, 2 * SHELF_SIZE) == {Count.LOST: 1}
+    finally:
+        for number in range(SHELF_SIZE):
+            httpx.delete(f"{teas}/written-{number}")
+
+
+def test_a_pouring_that_nobody_ordered_counts_as_poured_twice(cast, system):
+    brewer, milk = cast(Brewer, "none"), f"{system.url('none')}/api/milk"
+    before = httpx.get(milk).json()
+    try:
+        assert take_turns(brewer, 2) == {}
+        httpx.post(f"{milk}/pourings").raise_for_status()
+        assert take_turns(brewer, 2) == {Count.POURED_TWICE: 1}
+    finally:
+        httpx.put(milk, json=before)
+
+
+@pytest.mark.parametrize(("seconds_left", "count"), [(60, Count.SIGNED_OUT), (0, Count.REFRESH_CUT_SHORT)])
+def test_a_login_that_ends_is_counted_and_excused_only_in_mid_refresh(cast, system, seconds_left, count):
+    reader = cast(Reader, "client")
+    reader.expires_at = time.time() + seconds_left
+    reader.note_kill()
+    reader.http.post(f"{system.url('client')}/auth/logout", headers=reader.login.headers)
+    assert take_turns(reader, 2) == {count: 1}
+
+
+@pytest.mark.parametrize(
+    ("kind", "part", "answer", "count"),
+    [
+        (Reader, "tea", httpx.Response(503), Count.UNAVAILABLE),
+        (Reader, "tea", httpx.Response(500), Count.BROKEN),
+        (Reader, "tea", httpx.ReadTimeout(""), Count.BROKEN),
+        (Reader, "keycloak", httpx.Response(503), Count.UNAVAILABLE),
+        (TokenHolder, "keycloak", httpx.Response(503), Count.NOTICED),
+    ],
+)
+def test_answers_are_told_apart(cast, kind, part, answer, count):
+    def respond(_):
+        if isinstance(answer, Exception):
+            raise answer
+        return answer
+
+    user = cast(kind, "none")
+    user.http.close()
+    user.http = httpx.Client(transport=httpx.MockTransport(respond))
+    user.scene.part, user.scene.harmless = part, False
+    assert take_turns(user) == {count: 1}
+
+
+def test_an_unanswered_write_may_land_late_or_never():
+    shelf = Shelf()
+    shelf.sending("tea", "first")
+    shelf.acknowledged("tea", "first")
+    shelf.sending("tea", "unanswered")
+    assert not shelf.lost("tea", "first")
+    shelf.sending("tea", "second")
+    shelf.acknowledged("tea", "second")
+    assert not shelf.lost("tea", "unanswered")
+    assert shelf.lost("tea", "first")
+
+
+def test_an_unanswered_order_excuses_one_pouring_until_all_is_calm():
+    jug = Jug(1000)
+    jug.ordering()
+    assert jug.read(1000) == (0, 0)
+    assert jug.read(960) == (0, 1)
+    jug.ordering()
+    jug.forget_unanswered()
+    assert jug.read(940) == (0, 1)
+    jug.ordering()
+    jug.acknowledged()
+    assert jug.read(940) == (1, 0)
+
+
+@pytest.mark.parametrize("count", Count)
+def test_which_counts_break_a_promise(count):
+    record = Record("Kill tea", recovery_seconds=4.9)
+    record.add(count)
+    assert bool(summary.broken_promises([record])) == (count in MUST_BE_ZERO)
+
+
+def test_a_slow_recovery_breaks_a_promise_and_the_files_say_so(tmp_path):
+    summary.write([Record("Kill tea", recovery_seconds=5.2), Record("Kill milk")], {}, tmp_path)
+    text = (tmp_path / "faults.md").read_text()
+    assert "- Kill tea: recovery took 5.2 s" in text
+    assert "- Kill milk: the system did not recover" in text
+
+
+@pytest.mark.slow
+@pytest.mark.timeout(600)
+def test_the_short_form_breaks_no_promise(tmp_path):
+    done = teapot("faults", "--short", "--out", tmp_path, timeout=580)
+    assert done.returncode == 0, done.stdout + done.stderr
+    results = json.loads((tmp_path / "faults.json").read_text())
+    assert results["complete"]
+    faults = {each["fault"]: each["counts"] for each in results["faults"]}
+    assert all(counts["requests"] > 0 for counts in faults.values())
+    assert all(faults[f"Kill {part}"]["unavailable"] > 0 for part in ("tea", "milk", "the database"))
