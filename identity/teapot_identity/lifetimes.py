@@ -10,7 +10,8 @@ from teapot_service.database import Database, Document, readable
 
 VERSION = 1
 MAX_INSIDE_SECONDS = 600
-MAX_PROGRAMS = 1000
+MAX_CLIENTS = 10_000
+BATCH = 200
 
 _KEY = {"_id": "lifetimes"}
 
@@ -56,11 +57,14 @@ class Lifetimes:
         return readable(document, VERSION) if document else {}
 
     async def _set_in_keycloak(self, lifetimes: TokenLifetimes) -> None:
-        gateways = await self._keycloak.get("/clients", clientId=self._gateway_client)
-        apps = await self._keycloak.get("/clients", q=f"{programs.MARK}:APP", max=MAX_PROGRAMS)
-        for clients, lifetime in ((gateways, lifetimes.USER), (apps, lifetimes.APP)):
-            seconds = str(lifetime.outside_seconds)
+        for first in range(0, MAX_CLIENTS, BATCH):
+            clients = await self._keycloak.get("/clients", first=first, max=BATCH)
             for client in clients:
-                if client["attributes"].get(programs.LIFESPAN) != seconds:
-                    client["attributes"][programs.LIFESPAN] = seconds
-                    await self._keycloak.call("PUT", f"/clients/{client['id']}", client)
+                attributes = client.get("attributes", {})
+                if client["clientId"] == self._gateway_client or programs.MARK in attributes:
+                    seconds = str(lifetimes.of("APP" if programs.MARK in attributes else "USER").outside_seconds)
+                    if attributes.get(programs.LIFESPAN) != seconds:
+                        changed = client | {"attributes": attributes | {programs.LIFESPAN: seconds}}
+                        await self._keycloak.call("PUT", f"/clients/{client['id']}", changed)
+            if len(clients) < BATCH:
+                return

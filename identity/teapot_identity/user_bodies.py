@@ -1,5 +1,6 @@
 """Users as the administration shows and takes them."""
 
+import unicodedata
 from typing import Annotated, Literal, Self
 
 from pydantic import AfterValidator, BaseModel, Field, model_validator
@@ -8,6 +9,8 @@ from teapot_identity.fields import UNCHANGED, Name, RoleIdentifier, State
 from teapot_service.bodies import IS_TEXT, Body
 
 SERVICE_ACCOUNT = "service-account-"  # how Keycloak names the accounts of clients that are not APP users
+
+_NOT_IN_NAMES = '<>&"$%!#?§;*~/\\|^=[]{}()'
 
 UserType = Literal["USER", "APP"]
 
@@ -18,6 +21,14 @@ def _username(value: str) -> str:
     return value.lower()  # as Keycloak stores it
 
 
+def _personal_name(value: str) -> str:
+    # Keycloak's own rule. It skips the rule when it makes an APP user, and then refuses every change, a lock too.
+    if any(character in _NOT_IN_NAMES or unicodedata.category(character) in ("Cc", "Zl", "Zp") for character in value):
+        raise ValueError(f"must be one line, without any of {_NOT_IN_NAMES}")
+    return value
+
+
+PersonalName = Annotated[Name, AfterValidator(_personal_name)]
 Username = Annotated[str, Field(pattern=r"^[A-Za-z0-9][A-Za-z0-9._@-]{2,99}$"), AfterValidator(_username)]
 Email = Annotated[str, Field(max_length=254, pattern=r"^[^@\s]+@[^@\s]+$"), IS_TEXT]
 Password = Annotated[str, Field(min_length=1, max_length=1024, pattern=r"\S"), IS_TEXT]
@@ -39,7 +50,7 @@ class User(BaseModel):
 class NewUser(Body):
     type: UserType = "USER"
     username: Username
-    name: Name
+    name: PersonalName
     role: RoleIdentifier
     email: Email | None = None
     password: Password | None = Field(None, repr=False, description="For a USER.")
@@ -49,7 +60,7 @@ class NewUser(Body):
     @model_validator(mode="after")
     def _fits_its_type(self) -> Self:
         needed, *refused = (
-            ("password", "public_key") if self.type == "USER" else ("public_key", "password", "totp_required")
+            ("password", "public_key") if self.type == "USER" else ("public_key", "password", "email", "totp_required")
         )
         if not getattr(self, needed):
             raise ValueError(f"{needed} is required for type {self.type}")
@@ -60,7 +71,7 @@ class NewUser(Body):
 
 
 class UserChange(Body):
-    name: Name = UNCHANGED
+    name: PersonalName = UNCHANGED
     email: Email | None = UNCHANGED
     role: RoleIdentifier = UNCHANGED
     state: Literal["ACTIVE", "LOCKED"] = UNCHANGED

@@ -1,5 +1,7 @@
 """Adds the identity service, which trades outside tokens for inside tokens."""
 
+import json
+
 from teapot_cli.stack import Stack
 
 
@@ -11,7 +13,7 @@ def extend(stack: Stack) -> None:
         "provider": {"issuer": "${issuer}", "inner_url": "${inner_issuer}"},
         "keycloak": {"client_secret_file": "${secret:teapot-identity}"},
         "gateway": {"secret_file": "${secret:trade-gateway}"},
-        "services": {"tea": {"secret_file": "${secret:trade-tea}", "audiences": ["milk"]}},
+        "services": json.dumps({"tea": {"secret_file": str(stack.secret("trade-tea")), "audiences": ["milk"]}}),
         "keys_secret_file": "${secret:inside-keys}",
     }
     stack.add_service("identity", "teapot_identity", settings)

@@ -1,0 +1,158 @@
+"""`internal-token` and `introspection` as they run: real gateways, tea, milk and the identity service."""
+
+import subprocess
+import threading
+import time
+from concurrent.futures import ThreadPoolExecutor
+
+import httpx
+import pytest
+
+from teapot_cli.processes import clean_environment
+from teapot_service.trade import ACCESS_TOKEN, GRANT_TYPE
+from tests.support import free_port, wait_until
+from tests.support.dpop import ProofKey
+
+STACK = "internal-token"
+
+
+@pytest.fixture(scope="module")
+def http(system):
+    with system.http() as http:
+        yield http
+
+
+@pytest.fixture(scope="module")
+def gateways(system, http):
+    """The configuration's gateway, and a replica of it."""
+    port, first = free_port(), system.process(f"{STACK}/gateway")
+    ports = {"TEAPOT_GATEWAY_LISTEN": f"127.0.0.1:{port}", "TEAPOT_GATEWAY_METRICS_LISTEN": f"127.0.0.1:{port + 1}"}
+    with subprocess.Popen(first.command, env=clean_environment() | ports, stderr=subprocess.DEVNULL) as replica:
+        try:
+            wait_until(lambda: http.get(f"http://localhost:{port}/readyz").is_success, ignoring=httpx.TransportError)
+            yield system.url(STACK), f"http://localhost:{port}"
+        finally:
+            replica.terminate()
+
+
+@pytest.fixture
+def administer(system, http, credentials):
+    def call(method, path, body=None):
+        url = f"{system.url(STACK)}/api/identity{path}"
+        reply = http.request(method, url, json=body, headers=credentials(STACK, "tea-admin")).raise_for_status()
+        return reply.json() if reply.content else None
+
+    return call
+
+
+@pytest.fixture
+def drinker(new_user):
+    return new_user(attributes={"teapot_role": ["drinker"]})
+
+
+def bound_token(system, key, username="user"):
+    return system.sign_in(username, token_headers=key.for_sign_in(system.issuer)).access_token
+
+
+def inside_token(system, http, audience):
+    key = ProofKey()
+    form = {"grant_type": GRANT_TYPE, "subject_token_type": ACCESS_TOKEN, "audience": audience}
+    form |= {"subject_token": bound_token(system, key), "key_thumbprint": key.thumbprint}
+    auth = ("gateway", system.folder.secret("trade-gateway").read_text())
+    return http.post(f"{system.url(STACK, 'identity')}/token", data=form, auth=auth).json()["access_token"]
+
+
+def test_the_services_have_announced_all_that_the_first_roles_hold(administer):
+    offered = {name for service in administer("GET", "/permissions")["items"] for name in service["permissions"]}
+    assert (
+        {"TEA:TEAS:FULL", "MILK:STOCK:EDIT"} <= set(administer("GET", "/roles/administrator")["permissions"]) <= offered
+    )
+
+
+def test_a_service_takes_only_its_own_inside_token(system, http, credentials):
+    for_tea = {"Authorization": f"Bearer {inside_token(system, http, 'tea')}"}
+    teas, milk = f"{system.url(STACK, 'tea')}/api/teas", f"{system.url(STACK, 'milk')}/api/milk"
+    assert http.get(teas, headers=for_tea).status_code == 200
+    assert "another audience" in http.get(milk, headers=for_tea).json()["detail"]
+    assert http.get(teas, headers=credentials(None, "tea-admin")).status_code == 401
+    assert http.get(f"{system.url(STACK)}/api/teas", headers=for_tea).status_code == 401
+
+
+@pytest.mark.parametrize(
+    ("method", "path", "body"),
+    [("PATCH", "", {"state": "LOCKED"}), ("PATCH", "", {"role": "guest"}), ("POST", "/revocation", None)],
+    ids=["lock", "role", "revocation"],
+)
+def test_a_change_reaches_two_replicas_within_a_second(system, http, gateways, administer, drinker, method, path, body):
+    """DPoP, so that only the change feed can tell the replicas: a cookie's end would reach them by another way."""
+    key = ProofKey()
+    token = bound_token(system, key, drinker.username)
+
+    def statuses():
+        return {
+            http.get(gateway + route, headers=key.headers("GET", gateways[0] + route, token)).status_code
+            for gateway in gateways
+            for route in ("/api/teas", "/helloauth")
+        }
+
+    assert statuses() == {200}
+    administer(method, f"/users/{drinker.id}{path}", body)
+    time.sleep(1)
+    assert statuses() == {401}
+
+
+def test_a_locked_users_cookie_ends(system, http, gateways, administer, drinker):
+    cookie = system.credentials(STACK, drinker.username)
+    assert [http.get(f"{gateway}/api/teas", headers=cookie).status_code for gateway in gateways] == [200, 200]
+    administer("PATCH", f"/users/{drinker.id}", {"state": "LOCKED"})
+    time.sleep(1)
+    assert {http.get(f"{gateway}/api/teas", headers=cookie).json()["code"] for gateway in gateways} == {
+        "login_required"
+    }
+
+
+def test_a_proof_is_good_once_across_replicas_and_a_copied_token_never(system, http, gateways, credentials):
+    key, (one, other) = ProofKey(), (f"{gateway}/api/teas" for gateway in gateways)
+    token = bound_token(system, key)
+    headers = key.headers("GET", one, token)
+    assert http.get(other, headers=headers).status_code == 200
+    assert "used before" in http.get(one, headers=headers).json()["detail"]
+    assert http.get(one, headers=ProofKey().headers("GET", one, token)).status_code == 401
+    assert http.get(one, headers={"Authorization": f"Bearer {token}"}).status_code == 401
+    assert http.get(one, headers=credentials(None, "user")).status_code == 401
+
+
+def test_rotating_the_keys_under_load_fails_no_request(system, http, gateways, administer, credentials):
+    """Each round also empties the caches, so that tokens of the new key reach tea and milk in mid-load."""
+    cookie, stop = credentials(STACK, "user"), threading.Event()
+
+    def load(url):
+        statuses = []
+        while not stop.wait(0.02):
+            statuses.append(http.get(url, headers=cookie).status_code)
+        return statuses
+
+    def signing():
+        administer("PATCH", "/roles/guest", {})
+        return next(key["kid"] for key in administer("GET", "/keys")["items"] if key["state"] == "signing")
+
+    with ThreadPoolExecutor(4) as pool:
+        loads = [pool.submit(load, gateway + path) for gateway in gateways for path in ("/hellotea/x", "/api/milk")]
+        try:
+            new = administer("POST", "/keys")["kid"]
+            wait_until(lambda: signing() == new, interval=0.5)
+            time.sleep(1)  # a replica of the identity service reads the keys once a second
+            signing()
+            time.sleep(0.5)
+        finally:
+            stop.set()
+    assert [set(each.result()) for each in loads] == [{200}] * 4
+
+
+def test_with_introspection_a_logout_holds_on_the_next_request(system, http, admin, new_user):
+    user = new_user("realm:tea_user")
+    tokens = system.sign_in(user.username)
+    asking, trusting = (f"{system.url(stack)}/api/teas" for stack in ("introspection", "resource-server"))
+    assert http.get(asking, headers=tokens.headers).status_code == 200
+    admin.sign_out(user)
+    assert [http.get(url, headers=tokens.headers).status_code for url in (asking, trusting)] == [401, 200]

@@ -1,0 +1,80 @@
+from typing import Annotated
+
+import httpx
+import pytest
+from fastapi import Depends, FastAPI
+
+from teapot_guard import Caller, Guard, MemoryReplayStore, MissingRole, ProofChecker
+from tests.support.dpop import ProofKey
+
+COOK = {"realm_access": {"roles": ["cook"]}}
+
+
+def client(guard, install=True):
+    app = FastAPI()
+    if install:
+        guard.install(app, client_id="docs")
+
+    @app.get("/pots/{name}", dependencies=[Depends(guard.require("realm:cook", "app:chef"))])
+    async def pot(caller: Annotated[Caller, Depends(guard.caller)]):
+        return caller.name
+
+    return httpx.AsyncClient(transport=httpx.ASGITransport(app), base_url="http://inner")
+
+
+async def test_replies(signer):
+    http, cook = client(Guard(signer.verifier())), signer.token(**COOK)
+    assert (await http.get("/pots/a", headers={"Authorization": f"bearer  {cook}"})).json() == "ada"
+    for values, status, code, challenge in [
+        ([], 401, "missing_token", "Bearer"),
+        (["Basic YTpi"], 401, "missing_token", "Bearer"),
+        (["Bearer"], 401, "invalid_token", 'Bearer error="invalid_token"'),
+        ([f"Bearer {cook}", f"Bearer {cook}"], 401, "invalid_token", 'Bearer error="invalid_token"'),
+        ([f"DPoP {cook}"], 401, "invalid_token", 'Bearer error="invalid_token"'),
+        ([f"Bearer {signer.token()}"], 403, "missing_role", 'Bearer error="insufficient_scope"'),
+    ]:
+        reply = await http.get(f"/pots/a?access_token={cook}", headers=[("Authorization", value) for value in values])
+        assert (reply.status_code, reply.json()["code"]) == (status, code)
+        assert reply.headers["WWW-Authenticate"].partition(",")[0] == challenge
+        assert reply.headers["Content-Type"] == "application/problem+json"
+
+
+async def test_without_the_provider_it_is_503(signer):
+    signer.fault = httpx.ConnectError("refused")
+    reply = await client(Guard(signer.verifier())).get("/pots/a", headers={"Authorization": f"Bearer {signer.token()}"})
+    assert (reply.status_code, reply.json()["code"]) == (503, "provider_unavailable")
+
+
+async def test_forgetting_install_still_refuses_properly(signer):
+    reply = await client(Guard(signer.verifier()), install=False).get("/pots/a")
+    assert (reply.status_code, reply.headers["WWW-Authenticate"]) == (401, "Bearer")
+
+
+async def test_dpop_goes_by_the_public_url(signer):
+    http = client(Guard(signer.verifier(), proofs=ProofChecker(MemoryReplayStore()), public_url="https://api.example"))
+    key = ProofKey()
+    token = signer.token(cnf={"jkt": key.thumbprint}, **COOK)
+    good = key.headers("GET", "https://api.example/pots/%C3%A9", token)
+    assert (await http.get("/pots/é", headers=[*good.items(), ("DPoP", good["DPoP"])])).status_code == 401
+    assert (await http.get("/pots/é?x=1", headers=good)).status_code == 200
+    for headers in (good, key.headers("GET", "http://inner/pots/%C3%A9", token), {"Authorization": f"DPoP {token}"}):
+        reply = await http.get("/pots/é", headers=headers)
+        assert reply.headers["WWW-Authenticate"].startswith('DPoP error="invalid_dpop_proof"')
+
+
+async def test_the_openapi_page_signs_in_with_pkce(signer):
+    http = client(Guard(signer.verifier(), issuer=signer.issuer))
+    document = (await http.get("/openapi.json")).json()
+    assert document["paths"]["/pots/{name}"]["get"]["security"] == [{"AccessToken": []}]
+    assert document["components"]["securitySchemes"]["AccessToken"]["openIdConnectUrl"].startswith(signer.issuer)
+    assert '"usePkceWithAuthorizationCodeGrant": true' in (await http.get("/docs")).text
+
+
+@pytest.mark.parametrize("roles", [(), ("admin",)])
+async def test_a_requirement_that_could_never_be_meant_stops_the_start(signer, roles):
+    with pytest.raises(ValueError, match="ORIGIN:ROLE"):
+        Guard(signer.verifier()).require(*roles)
+
+
+def test_a_roles_name_cannot_break_out_of_the_header():
+    assert MissingRole(['a:"\r\né']).challenge.endswith('a:????."')
