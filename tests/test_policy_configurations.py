@@ -160,6 +160,12 @@ def test_an_edit_holds_without_a_restart_and_a_broken_one_changes_nothing(system
     assert pids.items() <= system.pids().items()
 
 
+def test_envoy_answers_for_a_service_that_is_away(system, http, credentials, edited):
+    system.stop("opa-edited/milk")
+    reply = http.get(system.url("opa-edited", "milk") + "/api/milk", headers=credentials(None, "user"))
+    assert (reply.status_code, reply.json()["code"]) == (503, "service_unavailable")
+
+
 def test_a_trusted_proxy_may_state_the_location_once(system, http, credentials, edited):
     headers = list((credentials(None, "user") | IN_THE_CELLAR).items())
     for stack in edited[1]:

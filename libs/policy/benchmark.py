@@ -169,10 +169,17 @@ class Cell:
     megabytes: float
 
 
+def cpu_seconds(process: psutil.Process) -> float:
+    times = process.cpu_times()
+    return times.user + times.system
+
+
 def measure(engine: str, size: int, round_seconds: float) -> Cell:
     with ExitStack() as stack:
         process, load = ENGINES[engine](stack)
-        clock = time.process_time if process == psutil.Process() else lambda: sum(process.cpu_times()[:2])
+        clock: Callable[[], float] = time.process_time
+        if process != psutil.Process():
+            clock = partial(cpu_seconds, process)
         started = clock()
         ask = load(size)
         load_seconds, megabytes = clock() - started, process.memory_info().rss / 1e6

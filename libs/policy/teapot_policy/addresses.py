@@ -39,6 +39,9 @@ class Address(NamedTuple):
 
         Normalising it again would let the engine judge one resource while the router serves another.
         """
+        if path.endswith("\n"):
+            # Starlette serves /admin%0A as /admin, since `$` matches before a line end. No policy covers "".
+            return cls("", "")
         return cls("", path.replace("%", "%25"), _pairs(query) if query else ())
 
     @property

@@ -92,7 +92,8 @@ class Sentence:
         return self._source.error(self._start + (token.start_pos or 0), detail)
 
     def _parse(self, text: str) -> list[Any]:
-        parser, depth, end = _parser().parse_interactive(text), 0, 0
+        parser: Any = _parser().parse_interactive(text)
+        depth = end = 0
         try:
             for token in parser.iter_parse():
                 depth += (token.type == "_OPEN") - (token.type == "_CLOSE")
@@ -138,7 +139,8 @@ class Sentence:
 
     def _operand(self, node: Any) -> tuple[Operand, str]:
         if isinstance(node, Tree):
-            bracket, *items = node.children
+            children: list[Any] = node.children
+            bracket, *items = children
             operands = [self._operand(item) for item in items]
             values = tuple(operand.value for operand, _ in operands if isinstance(operand, Literal))
             types = {kind for _, kind in operands}

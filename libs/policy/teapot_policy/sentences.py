@@ -37,6 +37,8 @@ _HIDDEN = re.compile(r"[\x00-\x08\x0e-\x1f\x7f\u202a-\u202e\u2066-\u2069\ud800-\
 def read_sentences(data: str | bytes, name: str = "<sentences>") -> Rules:
     """Read a sentence file's content. `name` is used in error messages."""
     source = _tidy(decode(data, name, MAX_SENTENCE_BYTES), name)
+    if not source.text.strip():
+        raise source.error(0, "expected policies, found an empty file; write a comment if you mean to have none")
     heads = list(_HEAD.finditer(source.text))
     starts = [*(head.start() for head in heads), len(source.text)]
     if stray := re.search(r"\S", _without_comments(source.text[: starts[0]])):
@@ -51,7 +53,8 @@ def read_sentences(data: str | bytes, name: str = "<sentences>") -> Rules:
         else:
             raise source.error(head.start("category"), f"expected one of the categories {', '.join(CATEGORIES)}")
 
-    policies, resources, requirements, lines = [], [], [], {}
+    policies, resources, requirements = [], [], []
+    lines: dict[str, int] = {}
     for head, end in statements:
         position = source.position(head.start("name"))
         if head["name"] in lines:

@@ -1,29 +1,25 @@
 """The attribute tables of a sentence file."""
 
 import re
-from dataclasses import dataclass
 from difflib import get_close_matches
 
 from teapot_policy.errors import PolicyError
 from teapot_policy.functions import parse_number
-from teapot_policy.index import ANY, Pattern, Place
+from teapot_policy.index import ANY, MAX_TEMPLATE_SEGMENTS, Pattern, Place
 from teapot_policy.mongo import FIELD
 from teapot_policy.source import Source
 
 CATEGORIES = ("subject", "object", "environment")
 TYPES = ("string", "number", "boolean", "list of strings", "list of numbers")
+_ROOT = (("",),)
 _RULE = re.compile(r"[\s|:+-]*")
-
-
-@dataclass(frozen=True, slots=True)
-class _Declaration:
-    type: str
-    path: tuple[Pattern, ...]
 
 
 def path_patterns(path: str) -> tuple[Pattern, ...]:
     if not path.startswith("/") or re.search(r"[*\s]|[.,;:]$", path):
         raise PolicyError(f"expected a path such as /recipes/{{id}}, with no * and no mark at its end, found {path!r}")
+    if path.count("/") > MAX_TEMPLATE_SEGMENTS:
+        raise PolicyError(f"expected a path of at most {MAX_TEMPLATE_SEGMENTS} segments")
     place = Place.of(path)
     patterns = place.patterns or tuple((segment,) for segment in place.path.split("/")[1:])
     if any(len(pattern) > 1 and pattern != ANY for pattern in patterns):
@@ -34,7 +30,7 @@ def path_patterns(path: str) -> tuple[Pattern, ...]:
 class Tables:
     def __init__(self, source: Source) -> None:
         self._source = source
-        self._declared: dict[str, list[_Declaration]] = {}
+        self._declared: dict[str, dict[tuple[Pattern, ...], str]] = {}  # name -> path -> type
         self.dynamic: set[str] = set()
 
     def read(self, category: str, start: int, end: int) -> None:
@@ -55,7 +51,7 @@ class Tables:
                     path = path_patterns(cells[1][0])
                 except PolicyError as error:
                     raise self._source.error(cells[1][1], error.detail) from None
-            self._declare(category, () if path in (None, (("",),)) else path or (), *cells[-3:])
+            self._declare(category, path if path and path != _ROOT else (), *cells[-3:])
 
     def _declare(self, category: str, path: tuple[Pattern, ...], *cells: tuple[str, int]) -> None:
         (name, name_at), (kind, kind_at), (example, example_at) = cells
@@ -67,18 +63,17 @@ class Tables:
             raise self._source.error(kind_at, f"expected one of the types {', '.join(TYPES)}; found {kind!r}")
         if not _is_example(example, kind):
             raise self._source.error(example_at, f"expected an example of a {kind}, found {example!r}")
-        declarations = self._declared.setdefault(f"{category}.{name}", [])
-        if any(other.path == path and other.type != kind for other in declarations):
+        if self._declared.setdefault(f"{category}.{name}", {}).setdefault(path, kind) != kind:
             raise self._source.error(name_at, f"expected one type for {category}.{name}, which is declared twice")
-        declarations.append(_Declaration(kind, path))
         if dynamic:
             self.dynamic.add(f"{category}.{name}")
 
     def type_of(self, name: str, path: tuple[Pattern, ...]) -> str:
         """An object's attribute holds at its path, below it, and at the list that the object is in."""
-        fitting = [d for d in self._declared.get(name, ()) if path[: len(d.path)] == d.path or d.path == (*path, ANY)]
-        if fitting:
-            return max(fitting, key=lambda declaration: len(declaration.path)).type
+        types = self._declared.get(name, {})
+        for candidate in (path, (*path, ANY), *(path[:length] for length in reversed(range(len(path))))):
+            if candidate in types:
+                return types[candidate]
         if name in self._declared:
             raise PolicyError(f"expected a declared attribute, but {name} is declared only for other paths")
         close = get_close_matches(name, self._declared, n=1, cutoff=0.85)

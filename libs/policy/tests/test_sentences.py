@@ -137,6 +137,13 @@ def test_a_routed_path_is_judged_as_the_router_saw_it(name):
     assert engine.decide(get(Address.routed(f"/recipes/{name}"), {"sub": name}))
 
 
+def test_a_line_end_after_a_path_does_not_get_around_a_cannot(ask_opa):
+    engine = engine_of("A subject can perform action GET on /{any}", "A subject cannot perform action GET on /admin")
+    requests = [get(Address.routed(path)) for path in ("/teas", "/admin", "/admin\n")]
+    assert [bool(engine.decide(request)) for request in requests] == [True, False, False]
+    assert [answer["allow"] for answer in ask_opa(engine, list(map(rego_input, requests)))] == [True, False, False]
+
+
 @pytest.mark.parametrize(
     "saved",
     [

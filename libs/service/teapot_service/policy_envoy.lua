@@ -8,6 +8,7 @@ local about_a_body = { ["content-length"] = true, ["transfer-encoding"] = true, 
 
 local function reply(handle, headers, body)
   for name in pairs(about_a_body) do headers[name] = nil end
+  headers["x-envoy-upstream-service-time"] = nil
   handle:respond(headers, body)
 end
 

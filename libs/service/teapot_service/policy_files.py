@@ -56,7 +56,5 @@ class PolicyFiles:
         for path, content in zip(self._paths, contents, strict=True):
             if isinstance(content, str):
                 raise PolicyError(content)
-            if not content:
-                raise PolicyError(f"{path}: the file is empty, as after a failed save; write a comment if you mean it")
             engine.add(read_sentences(content, str(path)))
         return engine

@@ -1,0 +1,55 @@
+import json
+import subprocess
+import sys
+import threading
+from pathlib import Path
+
+import pytest
+
+from teapot_policy import Access, Decision, Engine, Policy, Request, Resource
+
+FOLDER = Path(__file__).parents[1]
+
+
+def test_decisions_stay_right_while_another_thread_changes_the_rules():
+    engine, done = Engine(), threading.Event()
+    engine.put_policy(Policy("open", Decision.PERMIT))
+    engine.put_resource(Resource("/{any}", [Access(["GET"], ["open"])]))
+
+    def change():
+        for number in range(3000):
+            engine.put_policy(Policy("open", Decision.PERMIT, priority=number))
+            engine.put_resource(Resource("/{any}", [Access(["GET"], ["open"])]))
+            engine.put_resource(Resource(f"/{{any}}.{number}", [Access(["GET"], ["open"])]))
+            engine.remove_resource(f"/{{any}}.{number}")
+        done.set()
+
+    interval, writer = sys.getswitchinterval(), threading.Thread(target=change)
+    sys.setswitchinterval(1e-5)
+    try:
+        writer.start()
+        decisions = set()
+        while writer.is_alive():
+            decisions.add(engine.decide(Request("GET", "/a")))
+    finally:
+        sys.setswitchinterval(interval)
+    assert (done.is_set(), decisions) == (True, {Decision.PERMIT})
+
+
+@pytest.mark.slow
+def test_it_installs_alone_with_only_its_parser(tmp_path):
+    subprocess.run([sys.executable, "-m", "pip", "install", "--quiet", f"--target={tmp_path}", FOLDER], check=True)
+    assert {path.name.partition("-")[0] for path in tmp_path.glob("*.dist-info")} == {"teapot_policy", "lark"}
+    program = (
+        "from teapot_policy import *; engine = Engine(read_sentences('p: A subject can perform action GET on /'));"
+        "assert engine.decide(Request('GET', '/')) and 'default allow' in to_rego(engine)"
+    )
+    subprocess.run([sys.executable, "-S", "-c", program], cwd=tmp_path, check=True)
+
+
+@pytest.mark.slow
+def test_the_benchmark_runs_and_all_engines_answer_rightly(tmp_path):
+    options = ["--largest=1", "--round-seconds=0.01", f"--out={tmp_path}"]
+    subprocess.run([sys.executable, FOLDER / "benchmark.py", *options], check=True)
+    assert len({cell["engine"] for cell in json.loads((tmp_path / "policy.json").read_text())["cells"]}) == 4
+    assert (tmp_path / "policy.png").read_bytes().startswith(b"\x89PNG")
