@@ -15,7 +15,7 @@ from rich.console import Console
 from rich.table import Table
 from rich.text import Text
 
-from teapot_cli.commands.output import output_folder, say
+from teapot_cli.commands.output import interrupt_on_termination, output_folder, say
 from teapot_cli.commands.running import DataDir
 from teapot_cli.configuration import configuration, read_toml
 from teapot_cli.errors import TeapotError
@@ -42,6 +42,7 @@ def check(
     system = System(data_dir)
     names = _running(system, names)
     file = output_folder(out) / "check.json"
+    interrupt_on_termination()
     say(f"Checking {', '.join(names)}")
     results = check_system(system, names, quick=quick)
     file.write_text(json.dumps(results, indent=1, ensure_ascii=False), encoding="utf-8")
@@ -59,7 +60,6 @@ def check_system(system: System, names: Sequence[str] | None = None, *, quick: b
     try:
         with ExitStack() as stack:
             admin = stack.enter_context(system.admin())
-            admin.find_client(PAGE_CLIENT)  # one clear error if Keycloak is away, in place of one for each case
             targets = [_target(system, name, stack) for name in names]
             return defences.run(targets, admin, page, ca_file=system.ca_file, quick=quick)
     except (KeycloakError, httpx.HTTPError) as error:
@@ -172,5 +172,9 @@ def _show(results: dict[str, Any]) -> None:
             if result["detail"]:
                 style = "red" if result["outcome"] == "failed" else None
                 console.print(f"{name}: {case['title']}: {result['detail']}", style=style, soft_wrap=True)
+    for tradeoff in results["tradeoffs"]:
+        for name, finding in tradeoff["results"].items():
+            if finding["answer"] == "not measured":
+                console.print(f"{name}: {tradeoff['title']} {finding['detail']}", style="yellow", soft_wrap=True)
     for name, counts in results["summary"].items():
         console.print(f"{name}: {counts['refused']} refused, {counts['open']} open, {counts['failed']} failed")

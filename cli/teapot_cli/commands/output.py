@@ -1,5 +1,6 @@
-"""What the measuring commands share: progress on standard error, and the folder for their results."""
+"""What the measuring commands share: progress on standard error, a tidy end, and the folder for their results."""
 
+import signal
 import sys
 import tempfile
 from pathlib import Path
@@ -9,6 +10,12 @@ from teapot_cli.errors import TeapotError
 
 def say(message: str) -> None:
     print(message, file=sys.stderr, flush=True)
+
+
+def interrupt_on_termination() -> None:
+    """Treat `kill` and a closed terminal as Ctrl-C, so that what was started is taken down."""
+    for number in (signal.SIGTERM, signal.SIGHUP):
+        signal.signal(number, signal.default_int_handler)
 
 
 def output_folder(path: Path) -> Path:

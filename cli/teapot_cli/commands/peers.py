@@ -1,7 +1,6 @@
 """`teapot peers`: our gateway's speed beside that of other gateways."""
 
 import json
-import signal
 from contextlib import ExitStack
 from dataclasses import asdict
 from datetime import UTC, datetime
@@ -11,10 +10,11 @@ from typing import Annotated
 import httpx
 import typer
 
-from teapot_cli.commands.output import output_folder, say
+from teapot_cli.commands.output import interrupt_on_termination, output_folder, say
 from teapot_cli.commands.running import DataDir
 from teapot_cli.errors import TeapotError
 from teapot_cli.folder import cache_folder
+from teapot_cli.parts.opa_programs import ensure_envoy
 from teapot_cli.system import System
 from teapot_loadtest.keycloak import KeycloakError
 from teapot_loadtest.signin import SignInError
@@ -43,11 +43,10 @@ def peers(
     chosen = tuple(dict.fromkeys(names or comparison.PEERS))
     plan = comparison.Plan(chosen, users, rounds, seconds, jvm_warm_up, soak, stored_logins)
     out, system = output_folder(out), System(data_dir, say=say)
-    for number in (signal.SIGTERM, signal.SIGHUP):
-        signal.signal(number, signal.default_int_handler)  # the gateways must not outlive this process
+    interrupt_on_termination()
     try:
         with ExitStack() as stack:
-            programs = comparison.prepare(plan, cache_folder() / "peers", say)
+            programs = comparison.prepare(plan, cache_folder() / "peers", lambda: ensure_envoy(say), say)
             if not system.running:
                 system.up([])
                 stack.callback(system.down)

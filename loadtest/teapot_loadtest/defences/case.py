@@ -74,6 +74,6 @@ def verdict(attempts: list[Attempt], *, is_control: bool, error: str = "") -> di
     return {
         "outcome": outcome,
         "seen": "/".join(dict.fromkeys(str(attempt.bad) for attempt in attempts)),
-        "detail": "; ".join(faults + [attempt.note for attempt in attempts if attempt.note]),
+        "detail": "; ".join(dict.fromkeys(faults + [attempt.note for attempt in attempts if attempt.note])),
         "attempts": [asdict(attempt) for attempt in attempts],
     }

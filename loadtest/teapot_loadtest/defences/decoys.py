@@ -19,7 +19,7 @@ _AUDIENCE_MAPPER = "oidc-audience-mapper"
 
 
 def _like_the_page(lab: Lab, **changes: Any) -> Client:
-    return replace(lab.page, id=lab.keep(lab.admin.temporary_client(lab.page.id, **changes)))
+    return replace(lab.page, id=lab.new_client(lab.page.id, **changes))
 
 
 def _mappers(lab: Lab, audience: str) -> list[dict[str, Any]]:
@@ -63,11 +63,10 @@ def from_another_realm(lab: Lab, key: ProofKey | None) -> str:
     """Of a client without rights in Keycloak's own realm, with our audience and type."""
 
     def register() -> Client:
-        master, secret = copy.copy(lab.admin), secrets.token_hex(16)
-        master.realm = "master"
+        secret = secrets.token_hex(16)
         attributes = {"access.token.header.type.rfc9068": "true", "access.token.lifespan": 300}
         fields = {"secret": secret, "serviceAccountsEnabled": True, "protocolMappers": _mappers(lab, AUDIENCE)}
-        return Client(lab.keep(master.temporary_client(None, attributes=attributes, **fields)), "", secret=secret)
+        return Client(lab.new_client(None, in_master=True, attributes=attributes, **fields), "", secret=secret)
 
     def issue() -> str:
         provider = copy.copy(lab.provider)

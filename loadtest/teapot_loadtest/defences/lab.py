@@ -1,14 +1,16 @@
 """What the cases work with: throw-away people and clients, and ways to sign in. All is removed at the end."""
 
+import secrets
 import threading
 from collections.abc import Callable, Hashable
 from contextlib import AbstractContextManager, ExitStack
 from http.cookiejar import CookieJar, DefaultCookiePolicy
 from pathlib import Path
-from typing import TypeVar, cast
+from typing import Any, TypeVar, cast
 
 import httpx
 
+from teapot_loadtest.defences import leftovers
 from teapot_loadtest.defences.forgery import ProofKey
 from teapot_loadtest.defences.oauth import Provider, SetupError, Visitor
 from teapot_loadtest.defences.target import Client, Target
@@ -45,6 +47,8 @@ class Lab:
         self.http = self.keep(httpx.Client(cookies=no_cookies, verify=trust(ca_file), timeout=20, trust_env=False))
         self.provider = Provider(f"{admin.url}/realms/{admin.realm}", self.http)
         self.key = ProofKey()
+        # Not the demo password: one of these people is an administrator, and a `kill -9` would leave them behind.
+        self._password = f"Tea-{secrets.token_urlsafe(12)}-42!"
 
     def keep(self, resource: AbstractContextManager[T]) -> T:
         return self._cleanup.enter_context(resource)
@@ -57,14 +61,19 @@ class Lab:
 
     def new_user(self, kind: str, *more_roles: str) -> User:
         roles, role = _PEOPLE[kind]
-        return self.keep(self.admin.temporary_user(*roles, *more_roles, attributes={"teapot_role": [role]}))
+        fields = {"attributes": {"teapot_role": [role]}, "credentials": [{"type": "password", "value": self._password}]}
+        return self.keep(self.admin.temporary_user(*roles, *more_roles, username=leftovers.new_name(), **fields))
+
+    def new_client(self, like: str | None, *, in_master: bool = False, **fields: Any) -> str:
+        admin = leftovers.master(self.admin) if in_master else self.admin
+        return self.keep(admin.temporary_client(like, clientId=leftovers.new_name(), **fields))
 
     def user(self, kind: str) -> User:
         return self.once(("user", kind), lambda: self.new_user(kind))
 
     def new_visitor(self, user: User) -> Visitor:
         """With a session of their own at the provider, which a case may end."""
-        return Visitor(user.username, self.keep(Browser(ca_file=self._ca_file)), self.once(user, threading.Lock))
+        return Visitor(user.username, self._password, self.keep(Browser(ca_file=self._ca_file)))
 
     def visitor(self, kind: str, purpose: str = "calls") -> Visitor:
         """Keycloak punishes a reused code or refresh token by ending the session, so each purpose has its own."""

@@ -29,12 +29,13 @@ class Visitor:
     """A person at a browser. After the first form, Keycloak's own cookie signs them in."""
 
     username: str
+    password: str = field(repr=False)
     browser: Browser = field(repr=False)
-    turn: Lock  # one for each user: Keycloak takes two sign-ins at once for password guessing
+    turn: Lock = field(default_factory=Lock)  # two sign-ins at once would overwrite each other's cookies
 
     def authorize(self, url: str | httpx.URL) -> httpx.URL:
         with self.turn:
-            return self.browser.authorize(url, self.username)
+            return self.browser.authorize(url, self.username, self.password)
 
 
 class Provider:

@@ -11,6 +11,7 @@ from typing import Any, get_args
 
 import httpx
 
+from teapot_loadtest.defences import leftovers
 from teapot_loadtest.defences.case import Attempt, Case, Outcome, verdict
 from teapot_loadtest.defences.cases import access, attributes, inside, login, provider, tokens
 from teapot_loadtest.defences.lab import Lab
@@ -36,6 +37,7 @@ def run(
     def paced(pace: str) -> list[tuple[Case, Target]]:
         return [(case, target) for case in cases for target in targets if case.pace == pace]
 
+    leftovers.remove(admin)
     with ExitStack() as cleanup:
         lab = Lab(admin, page, ca_file, cleanup)
         with ThreadPoolExecutor(6 * len(targets)) as pool:

@@ -9,7 +9,7 @@ from functools import partial
 
 import httpx
 
-from teapot_loadtest.defences.doors import doors, service_doors
+from teapot_loadtest.defences.doors import service_doors
 from teapot_loadtest.defences.lab import Headers, Lab, bearer, cookies_set_by
 from teapot_loadtest.defences.oauth import SetupError, Visitor, expect
 from teapot_loadtest.defences.target import Target
@@ -31,15 +31,13 @@ def script_gets_token(lab: Lab, target: Target) -> Finding:
     if target.is_control:
         return Finding("no tokens", None, "Nobody signs in.")
     visitor = lab.new_visitor(lab.user("drinker"))
-    if not target.has_cookie:
-        lab.sign_in(target, visitor)
-    elif leak := _leak(lab, target, visitor):
+    lab.provider.code_grant(lab.page, visitor)  # signed in at the provider
+    if not _silent_token(lab, visitor, lab.page.redirect_uri):
+        raise SetupError("a silent sign-in fails even where it should work")
+    if any(_silent_token(lab, visitor, target.gateway + path) for path in ("/silent.html", "/signed-in")):
+        return Finding("yes", True, "A silent sign-in that returns to the page's origin gave an access token.")
+    if target.has_cookie and (leak := _leak(lab, target, visitor)):
         return Finding("yes", True, f"A script can read {leak}.")
-    token = _silent_token(lab, target, visitor)
-    if token and any(door.show(token).is_success for door in doors(lab, target) if door.where == "gateway"):
-        return Finding("yes", True, "A silent sign-in from the page's origin gave a token that the gateway takes.")
-    if token:
-        return Finding("yes", True, "The gateway shows none, but a silent sign-in from its origin gave one.")
     return Finding("no", False, "No reply or cookie that a script can read holds one, and a silent sign-in is refused.")
 
 
@@ -57,15 +55,13 @@ def _leak(lab: Lab, target: Target, visitor: Visitor) -> str | None:
     return None
 
 
-def _silent_token(lab: Lab, target: Target, visitor: Visitor) -> str | None:
-    for path in ("/silent.html", "/signed-in"):
-        client, verifier = replace(lab.page, redirect_uri=target.gateway + path), secrets.token_urlsafe(32)
-        answer = lab.provider.ask(client, visitor, verifier, prompt="none").headers.get("Location", "")
-        if code := httpx.URL(answer).params.get("code"):
-            form = {"code": code, "redirect_uri": client.redirect_uri, "code_verifier": verifier}
-            reply = lab.provider.post("token", client, form | {"grant_type": "authorization_code"})
-            return str(expect(reply).json()["access_token"])
-    return None
+def _silent_token(lab: Lab, visitor: Visitor, redirect_uri: str) -> bool:
+    client, verifier = replace(lab.page, redirect_uri=redirect_uri), secrets.token_urlsafe(32)
+    answer = lab.provider.ask(client, visitor, verifier, prompt="none").headers.get("Location", "")
+    if not (code := httpx.URL(answer).params.get("code")):
+        return False
+    form = {"grant_type": "authorization_code", "code": code, "redirect_uri": redirect_uri, "code_verifier": verifier}
+    return lab.provider.post("token", client, form).is_success
 
 
 def token_works_elsewhere(lab: Lab, target: Target) -> Finding:

@@ -16,32 +16,37 @@ from teapot_loadtest.peers.load import load, require_guarded
 from teapot_loadtest.peers.realm import Realm, temporary_realm
 from teapot_loadtest.peers.results import CACHE_OFF, OURS, Entry, Plan, Results, Series
 from teapot_loadtest.peers.rig import Rig, two_cores
-from teapot_loadtest.peers.tools import PeerError, Tool
+from teapot_loadtest.peers.tools import PeerError, Say, Tool
 
 _GATEWAYS = {
-    OURS: (tools.teapot, contenders.teapot),
-    "oauth2-proxy": (tools.oauth2_proxy, contenders.oauth2_proxy),
-    "mod_auth_openidc": (tools.mod_auth_openidc, contenders.mod_auth_openidc),
-    "spring": (tools.spring, contenders.spring),
-    "envoy": (tools.envoy, contenders.envoy),
+    OURS: contenders.teapot,
+    "oauth2-proxy": contenders.oauth2_proxy,
+    "mod_auth_openidc": contenders.mod_auth_openidc,
+    "spring": contenders.spring,
+    "envoy": contenders.envoy,
 }
 PEERS = tuple(name for name in _GATEWAYS if name != OURS)
 _CLOSE_SECOND = 0.85  # a login store this near to its gateway's best stays in, since a short trial can err
 
-Say = Callable[[str], None]
 
-
-def prepare(plan: Plan, cache: Path, say: Say) -> dict[str, Tool]:
+def prepare(plan: Plan, cache: Path, fetch_envoy: Callable[[], Path], say: Say) -> dict[str, Tool]:
     """Find or build every program, and name all that are missing at once."""
     if unknown := [name for name in plan.peers if name not in _GATEWAYS]:
         raise PeerError(f"There is no peer {unknown[0]!r}. Choose from {', '.join(PEERS)}.")
     two_cores()
-    finders = {"wrk": tools.wrk, "nginx": tools.nginx} | {name: _GATEWAYS[name][0] for name in (OURS, *plan.peers)}
+    finders: dict[str, Callable[[], Tool]] = {
+        "wrk": tools.wrk,
+        "nginx": tools.nginx,
+        OURS: tools.teapot,
+        "oauth2-proxy": lambda: tools.oauth2_proxy(cache, say),
+        "mod_auth_openidc": tools.mod_auth_openidc,
+        "spring": lambda: tools.spring(cache, say),
+        "envoy": lambda: tools.envoy(fetch_envoy()),
+    }
     found, problems = {}, []
-    for name, find in finders.items():
-        say(f"Getting {name}")
+    for name in ("wrk", "nginx", OURS, *plan.peers):
         try:
-            found[name] = find(cache)
+            found[name] = finders[name]()
         except PeerError as error:
             problems.append(str(error))
     if problems:
@@ -79,7 +84,7 @@ def measure(results: Results, programs: Mapping[str, Tool], keycloak: KeycloakAd
 
 def _start(rig: Rig, realm: Realm) -> list[Contender]:
     contenders.start_shared(rig)
-    field = [one for name, (_, start) in _GATEWAYS.items() if name in rig.tools for one in start(rig)]
+    field = [one for name, start in _GATEWAYS.items() if name in rig.tools for one in start(rig)]
     for contender in field:
         contender.server.wait()
     realm.sign_in(field, 1)

@@ -37,7 +37,7 @@ def lesser_role(lab: Lab, target: Target) -> Iterator[Attempt]:
 @group.case("Another client's role of the same name", "RFC 9068 §2.2.3")
 def namesake_role(lab: Lab, target: Target) -> Iterator[Attempt]:
     def make() -> Visitor:
-        client = lab.keep(lab.admin.temporary_client(None, standardFlowEnabled=False))
+        client = lab.new_client(None, standardFlowEnabled=False)
         for name in ("admin", "tea_admin"):
             lab.admin.request("POST", f"/clients/{lab.admin.find_client(client)['id']}/roles", {"name": name})
         return lab.new_visitor(lab.new_user("guest", f"{client}:admin", f"{client}:tea_admin"))

@@ -2,7 +2,7 @@
 
 import secrets
 from collections.abc import Callable, Iterator
-from dataclasses import replace
+from functools import partial
 from urllib.parse import urljoin
 
 import httpx
@@ -107,7 +107,7 @@ def _after(lab: Lab, target: Target, headers: Headers, logout: Callable[[], obje
     before = [_hello(lab, gateway, headers) for gateway in target.gateways]  # now every replica has it in its cache
     logout()
     for number, (gateway, good) in enumerate(zip(target.gateways, before, strict=True), 1):
-        bad, _ = until_refused(lambda gateway=gateway: _hello(lab, gateway, headers), 1)  # type: ignore[misc]
+        bad, _ = until_refused(partial(_hello, lab, gateway, headers), 1)
         yield pair(f"gateway {number}", good, bad)
 
 
@@ -132,5 +132,4 @@ def forged_logout_token(lab: Lab, target: Target) -> Iterator[Attempt]:
     claims.pop("sid", None)  # by `sub` alone it names the login above
     for token in (forgery.signed_by_stranger(real, claims=claims), real):
         bad = lab.http.post(f"{target.gateway}/auth/backchannel-logout", data={"logout_token": token})
-        attempt = pair("gateway", _hello(lab, target.gateway, headers), bad, (400,))
-        yield attempt if attempt.served else replace(attempt, note="the login has ended")
+        yield pair("gateway, the login afterwards", _hello(lab, target.gateway, headers), bad, (400,))

@@ -10,7 +10,6 @@ from teapot_loadtest.defences.case import Attempt, Group, pair
 from teapot_loadtest.defences.lab import Lab
 from teapot_loadtest.defences.oauth import SetupError, Visitor
 from teapot_loadtest.defences.target import Client, Target
-from teapot_loadtest.signin import DEMO_PASSWORD
 
 group = Group("The provider", lambda target: not target.is_control)
 
@@ -65,7 +64,7 @@ def implicit_grant(lab: Lab, target: Target) -> Iterator[Attempt]:
 def password_grant(lab: Lab, target: Target) -> Iterator[Attempt]:
     client, visitor = _parties(lab, target)
     good = _token_request(lab, client, lab.provider.code_grant(client, visitor))
-    form = {"grant_type": "password", "username": visitor.username, "password": DEMO_PASSWORD}
+    form = {"grant_type": "password", "username": visitor.username, "password": visitor.password}
     yield pair("Keycloak", good, _token_request(lab, client, form), (400, 401))
 
 
