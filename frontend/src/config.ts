@@ -24,4 +24,12 @@ export async function loadConfig(): Promise<void> {
   config = (await send<Config>("GET", "/auth/config")).body;
 }
 
+/** This page at `localhost`, if it was opened at `127.0.0.1`: the provider knows only the former as a redirect URI. */
+export function properAddress(): string | undefined {
+  const proper = new URL(location.href);
+  proper.hostname = "localhost";
+  const known = config.demo?.configurations?.[config.name] === proper.origin;
+  return known && location.hostname === "127.0.0.1" ? proper.href : undefined;
+}
+
 export const hasFeature = (feature: "identity" | "books") => config.demo?.features?.includes(feature) ?? false;

@@ -6,7 +6,7 @@ import "./styles/layout.css";
 import "./styles/views.css";
 
 import { type ComponentChildren, render } from "preact";
-import { loadConfig } from "./config";
+import { loadConfig, properAddress } from "./config";
 import { Problem } from "./http";
 import { startSession } from "./session";
 import { App } from "./shell/App";
@@ -28,10 +28,16 @@ function Start({ problem }: { problem?: Problem }) {
   );
 }
 
-show(<Start />);
-loadConfig()
-  .then(startSession)
-  .then(
-    () => show(<App />),
-    (error: unknown) => show(<Start problem={Problem.from(error)} />),
-  );
+async function start(): Promise<void> {
+  show(<Start />);
+  await loadConfig();
+  const elsewhere = properAddress();
+  if (elsewhere) {
+    location.replace(elsewhere);
+    return;
+  }
+  await startSession();
+  show(<App />);
+}
+
+start().catch((error: unknown) => show(<Start problem={Problem.from(error)} />));

@@ -1,6 +1,7 @@
 """One browser tab on the page, used as a person would: by role and by label."""
 
 import functools
+import itertools
 import os
 import re
 import sys
@@ -100,6 +101,16 @@ class Tab:
     def sign_out(self):
         self.button("Sign out").click()
         expect(self.title).to_have_text("Goodbye")
+
+    def turn_to(self, tea):
+        """Page through the shelf, on which other tests may have teas too."""
+        shelf = self.card("The shelf")
+        for number in itertools.count(2):
+            expect(shelf.locator("[aria-busy=false]")).to_be_visible()
+            if self.link(tea).is_visible():
+                return self
+            self.button("Next").click()
+            expect(shelf).to_contain_text(f"Page {number}")
 
     def order(self, tea, *, milk=False):
         """Brew by name, and give the status of the reply."""

@@ -69,7 +69,9 @@ def test_an_administrator_makes_a_role_and_a_user_then_locks_them(visit, name):
     theirs = visit(STACK).sign_in(name)
     theirs.provoke(401, 403)
     expect(theirs.field("Role from the identity service")).to_have_text(name)
-    expect(theirs.button("Brew sencha")).to_have_accessible_description("Needs the permission TEA:CUPS:EDIT")
+    expect(theirs.turn_to("sencha").button("Brew sencha")).to_have_accessible_description(
+        "Needs the permission TEA:CUPS:EDIT"
+    )
     assert theirs.order("sencha") == 403
     theirs.link("Identity").click()
     theirs.button("Try anyway").click()
@@ -81,7 +83,7 @@ def test_an_administrator_makes_a_role_and_a_user_then_locks_them(visit, name):
     office.button("Save").click()
     expect(office.field(f"Permissions of {name}")).to_contain_text("TEA:CUPS:EDIT")
     theirs.go("/")
-    expect(theirs.button("Brew sencha")).to_have_accessible_description("")
+    expect(theirs.turn_to("sencha").button("Brew sencha")).to_have_accessible_description("")
     assert theirs.order("sencha") == 201
 
     office.link("Users").click()

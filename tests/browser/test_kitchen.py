@@ -38,7 +38,7 @@ def test_brew_administer_and_see_each_hop(visit, api, jug, tea_name, stack):
     if stack != "none":
         tab.sign_in("tea-admin")
 
-    tab.button("Brew sencha with milk").click()
+    tab.turn_to("sencha").button("Brew sencha with milk").click()
     expect(tab.outcome).to_contain_text("sencha")
     expect(tab.card("The milk jug")).to_contain_text("480 ml")
     expect(tab.hops.get_by_role("heading")).to_have_text(["browser", "gateway", "tea", "milk"])
@@ -82,8 +82,8 @@ def test_a_control_names_its_role_and_can_be_tried_anyway(visit, stack):
     expect(tab.hops.last).to_contain_text(re.compile("gateway.*refused here.*no credential"))
 
     tab.sign_in("user")
-    expect(tab.button("Brew sencha")).to_have_accessible_description("")
-    special = tab.button("Brew silver-needle")
+    expect(tab.turn_to("sencha").button("Brew sencha")).to_have_accessible_description("")
+    special = tab.turn_to("silver-needle").button("Brew silver-needle")
     expect(special).to_have_accessible_description("Needs the role privileged_user or admin")
     special.click()
     expect(tab.outcome).to_contain_text(re.compile("You may not do that.*403"))
@@ -111,7 +111,7 @@ def test_the_hints_agree_with_the_services(visit, api, stack):
 def test_a_tea_named_like_html_shows_as_text(visit, api, tea_name):
     name = tea_name("none", '<img src=x onerror="alert(1)">')
     api("none", "PUT", f"/api/teas/{quote(name, safe='')}", json={"description": "<b>bold</b>"}).raise_for_status()
-    tab = visit("none")
+    tab = visit("none").turn_to(name)
     expect(tab.card("The shelf")).to_contain_text("<b>bold</b>")
     tab.link(name).click()
     expect(tab.title).to_have_text(name)
@@ -229,7 +229,7 @@ def test_axe_finds_nothing_and_nothing_overflows(visit, api, tea_name, options):
     tab.page.keyboard.press("Escape")
     assert tab.audit() == []
 
-    tab.sign_in("user")
+    tab.sign_in("user").turn_to(name)
     tab.button(f"Brew {name}").click()
     expect(tab.outcome).to_contain_text("403")
     assert tab.audit() == []

@@ -172,7 +172,7 @@ def test_one_sign_in_serves_every_configuration(visit, system):
         expect(tab.page).to_have_url(system.url(stack) + "/")
         if stack != "none":
             tab.expect_signed_in("tea-admin")
-        expect(tab.link("sencha")).to_be_visible()
+        tab.turn_to("sencha")
     expect(tab.page.get_by_role("note")).to_contain_text("Security is off")
     expect(tab.button("Sign in")).to_have_count(0)
 
@@ -190,6 +190,13 @@ def test_a_reload_stays_signed_in_where_frames_get_no_cookies(visit):
         tab.page.reload()
     tab.expect_signed_in("user")
     expect(tab.title).to_have_text("sencha")
+
+
+def test_the_page_moves_from_127_0_0_1_to_the_address_that_keycloak_knows(visit):
+    tab = visit("resource-server", path=None)
+    tab.page.goto(tab.url.replace("localhost", "127.0.0.1") + "/accounts", wait_until="commit")
+    expect(tab.title).to_have_text("Who may do what")
+    expect(tab.page).to_have_url(tab.url + "/accounts")
 
 
 def test_a_callback_that_this_tab_never_asked_for_signs_nobody_in(visit):
