@@ -17,7 +17,7 @@ from teapot_identity.lifetimes import TokenLifetimes
 from teapot_identity.password_rules import PasswordRules
 from teapot_identity.permissions import Catalogue
 from teapot_identity.roles import NewRole, Role, RoleChange, as_role
-from teapot_identity.user_bodies import NewPassword, NewUser, User, UserChange
+from teapot_identity.user_bodies import NewKey, NewPassword, NewUser, User, UserChange
 from teapot_service.access import SIGNED_IN, Need, Service
 from teapot_service.announce import Announcement
 from teapot_service.bodies import IS_TEXT
@@ -104,6 +104,11 @@ def _add_users(routes: Routes, admin: Administration) -> None:
     @route("PUT", f"{BASE}/users/{{user_id}}/password", FULL, status_code=204)
     async def set_password(by: By, user_id: str, new: NewPassword) -> None:
         await admin.set_password(by, user_id, new)
+
+    @route("PUT", f"{BASE}/users/{{user_id}}/public-key", FULL, status_code=204)
+    async def set_key(by: By, user_id: str, new: NewKey) -> None:
+        """The program's old key no longer signs in. Its tokens last until they expire or are revoked."""
+        await admin.set_key(by, user_id, new)
 
     @route("DELETE", f"{BASE}/users/{{user_id}}/totp", FULL, status_code=204)
     async def forget_totp(by: By, user_id: str) -> None:

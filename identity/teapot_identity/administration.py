@@ -16,7 +16,7 @@ from teapot_identity.password_rules import PasswordRules
 from teapot_identity.permissions import ADMINISTER
 from teapot_identity.revocation import Revocation, next_second
 from teapot_identity.roles import NewRole, Role, RoleChange, Roles
-from teapot_identity.user_bodies import NewPassword, NewUser, User, UserChange
+from teapot_identity.user_bodies import NewKey, NewPassword, NewUser, User, UserChange
 from teapot_identity.users import Users
 from teapot_service.problems import Problem
 from teapot_service.trade_access import MissingPermission
@@ -64,6 +64,10 @@ class Administration:
             if user.type == "APP":
                 raise invalid("password", "A program signs in with its key.")
             await self.users.set_password(user, new)
+
+    async def set_key(self, by: str, user_id: str, new: NewKey) -> None:
+        async with self._user_change(by, "user.set-key", user_id) as user:
+            await programs.replace_key(self.keycloak, user.username, new.public_key)
 
     async def forget_totp(self, by: str, user_id: str) -> None:
         async with self._user_change(by, "user.forget-totp", user_id) as user:

@@ -70,6 +70,7 @@ class Audit:
         sources = [list(map(_change, changes)), list(map(_sign_in, sign_ins)), list(map(_in_keycloak, in_keycloak))]
         # What this service did in Keycloak is in its own entries, under the administrator's name.
         hidden = {_event_id(event) for event in in_keycloak if event["authDetails"].get("clientId") == own_client["id"]}
+        hidden |= {entry.id for entry in sources[1] if (entry.target, entry.outcome) == (self._own_client, "success")}
 
         # A source that filled its batch may have more, so nothing from its oldest millisecond or before is certain yet.
         horizon = max(

@@ -53,9 +53,9 @@ class Changes:
     ) -> AsyncIterator[None]:
         """`affects` is whose inside tokens go out of date: a user's id, `trade_feed.EVERYONE`, or None."""
         change = secrets.token_hex(8)
+        entry = await self._audit.begin(actor, action, target, detail)
         if affects:
             await trade_feed.publish(self._valkey, self._namespace, change, "begin", affects)
-        entry = await self._audit.begin(actor, action, target, detail)
         outcome: Outcome = "unknown"
         try:
             yield

@@ -8,10 +8,11 @@ from cryptography.hazmat.primitives.serialization import load_pem_public_key
 from jwt.algorithms import ECAlgorithm, RSAAlgorithm
 
 from teapot_identity.fields import invalid
-from teapot_identity.keycloak import Json
+from teapot_identity.keycloak import Json, Keycloak
 
 MARK = "teapot.type"
 LIFESPAN = "access.token.lifespan"
+_KEYS = "jwks.string"
 
 
 def client_for(username: str, public_key: str, *, audience: str, token_seconds: int) -> Json:
@@ -38,7 +39,7 @@ def client_for(username: str, public_key: str, *, audience: str, token_seconds: 
             MARK: "APP",
             LIFESPAN: str(token_seconds),
             "use.jwks.string": "true",
-            "jwks.string": json.dumps({"keys": [_as_jwk(public_key) | {"use": "sig"}]}),
+            _KEYS: _key_set(public_key),
             "access.token.header.type.rfc9068": "true",
             "dpop.bound.access.tokens": "true",  # it never gets a token that would work without its key
         },
@@ -52,6 +53,19 @@ def client_for(username: str, public_key: str, *, audience: str, token_seconds: 
             for name, (kind, config) in mappers.items()
         ],
     }
+
+
+async def replace_key(keycloak: Keycloak, username: str, public_key: str) -> None:
+    keys = _key_set(public_key)
+    clients = await keycloak.get("/clients", clientId=username)
+    if not clients or MARK not in clients[0]["attributes"]:
+        raise invalid("public_key", "Only a program has a key.")
+    clients[0]["attributes"][_KEYS] = keys
+    await keycloak.call("PUT", f"/clients/{clients[0]['id']}", clients[0])
+
+
+def _key_set(pem: str) -> str:
+    return json.dumps({"keys": [_as_jwk(pem) | {"use": "sig"}]})
 
 
 def _as_jwk(pem: str) -> Json:

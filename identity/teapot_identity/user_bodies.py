@@ -31,6 +31,7 @@ def _personal_name(value: str) -> str:
 PersonalName = Annotated[Name, AfterValidator(_personal_name)]
 Username = Annotated[str, Field(pattern=r"^[A-Za-z0-9][A-Za-z0-9._@-]{2,99}$"), AfterValidator(_username)]
 Email = Annotated[str, Field(max_length=254, pattern=r"^[^@\s]+@[^@\s]+$"), IS_TEXT]
+PublicKey = Annotated[str, Field(max_length=10_000), IS_TEXT]
 Password = Annotated[str, Field(min_length=1, max_length=1024, pattern=r"\S"), IS_TEXT]
 
 
@@ -55,7 +56,7 @@ class NewUser(Body):
     email: Email | None = None
     password: Password | None = Field(None, repr=False, description="For a USER.")
     totp_required: bool = False
-    public_key: Annotated[str, Field(max_length=10_000), IS_TEXT] | None = Field(None, description="For an APP: PEM.")
+    public_key: PublicKey | None = Field(None, description="For an APP: PEM.")
 
     @model_validator(mode="after")
     def _fits_its_type(self) -> Self:
@@ -76,6 +77,10 @@ class UserChange(Body):
     role: RoleIdentifier = UNCHANGED
     state: Literal["ACTIVE", "LOCKED"] = UNCHANGED
     totp_required: bool = UNCHANGED
+
+
+class NewKey(Body):
+    public_key: PublicKey
 
 
 class NewPassword(Body):

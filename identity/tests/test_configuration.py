@@ -45,11 +45,6 @@ def administer(system, http, credentials):
     return call
 
 
-@pytest.fixture
-def drinker(new_user):
-    return new_user(attributes={"teapot_role": ["drinker"]})
-
-
 def bound_token(system, key, username="user"):
     return system.sign_in(username, token_headers=key.for_sign_in(system.issuer)).access_token
 
@@ -78,37 +73,29 @@ def test_a_service_takes_only_its_own_inside_token(system, http, credentials):
     assert http.get(f"{system.url(STACK)}/api/teas", headers=for_tea).status_code == 401
 
 
-@pytest.mark.parametrize(
-    ("method", "path", "body"),
-    [("PATCH", "", {"state": "LOCKED"}), ("PATCH", "", {"role": "guest"}), ("POST", "/revocation", None)],
-    ids=["lock", "role", "revocation"],
-)
-def test_a_change_reaches_two_replicas_within_a_second(system, http, gateways, administer, drinker, method, path, body):
-    """DPoP, so that only the change feed can tell the replicas: a cookie's end would reach them by another way."""
+def test_a_lock_a_new_role_and_a_revocation_reach_two_replicas_within_a_second(
+    system, http, gateways, administer, new_user
+):
+    """With DPoP only the change feed can tell the replicas; a cookie's end also reaches them by another way."""
     key = ProofKey()
-    token = bound_token(system, key, drinker.username)
+    locked, demoted, revoked = users = [new_user(attributes={"teapot_role": ["drinker"]}) for _ in range(3)]
+    tokens = [bound_token(system, key, user.username) for user in users]
+    cookie = system.credentials(STACK, locked.username)
 
     def statuses():
         return {
-            http.get(gateway + route, headers=key.headers("GET", gateways[0] + route, token)).status_code
+            http.get(gateway + route, headers=headers).status_code
             for gateway in gateways
             for route in ("/api/teas", "/helloauth")
+            for headers in (*(key.headers("GET", gateways[0] + route, token) for token in tokens), cookie)
         }
 
     assert statuses() == {200}
-    administer(method, f"/users/{drinker.id}{path}", body)
+    administer("POST", f"/users/{revoked.id}/revocation")
+    administer("PATCH", f"/users/{demoted.id}", {"role": "guest"})
+    administer("PATCH", f"/users/{locked.id}", {"state": "LOCKED"})
     time.sleep(1)
     assert statuses() == {401}
-
-
-def test_a_locked_users_cookie_ends(system, http, gateways, administer, drinker):
-    cookie = system.credentials(STACK, drinker.username)
-    assert [http.get(f"{gateway}/api/teas", headers=cookie).status_code for gateway in gateways] == [200, 200]
-    administer("PATCH", f"/users/{drinker.id}", {"state": "LOCKED"})
-    time.sleep(1)
-    assert {http.get(f"{gateway}/api/teas", headers=cookie).json()["code"] for gateway in gateways} == {
-        "login_required"
-    }
 
 
 def test_a_proof_is_good_once_across_replicas_and_a_copied_token_never(system, http, gateways, credentials):

@@ -98,7 +98,7 @@ async def test_a_trade_that_a_change_overtakes_is_not_cached(bench):
 async def test_without_the_feed_the_cache_is_not_used(bench):
     cached = await bench.until_cached(ADA)
     bench.feed_frozen = True
-    await asyncio.sleep(1)
+    await asyncio.sleep(1 + trade_feed.POLL_MILLISECONDS / 1000)  # the read under way still ends
     assert len({cached, await bench.trader.trade(ADA, "tea"), await bench.trader.trade(ADA, "tea")}) == 3
     bench.feed_frozen = False
     await bench.until_cached(ADA)

@@ -32,10 +32,13 @@ def test_a_program_signs_in_with_its_key_and_is_authorized_like_a_person(system,
             assert json.loads(get("/hellotea/you?x=1").stdout)["caller"] == name
             assert json.loads(get("/api/admin").stdout)["code"] == "missing_permission"
 
-            run("new-key", tmp_path / "other.pem")
-            assert "could not sign in" in get("/api/teas", tmp_path / "other.pem").stderr
+            newer = tmp_path / "newer.pem"
+            body = {"public_key": run("new-key", newer).stdout}
+            identity.put(f"/users/{user['id']}/public-key", json=body).raise_for_status()
+            assert "could not sign in" in get("/api/teas").stderr
+            assert get("/api/teas", newer).returncode == 0
 
             identity.patch(f"/users/{user['id']}", json={"state": "LOCKED"}).raise_for_status()
-            assert "could not sign in" in get("/api/teas").stderr
+            assert "could not sign in" in get("/api/teas", newer).stderr
         finally:
             admin.request("DELETE", f"/clients/{admin.find_client(name)['id']}")

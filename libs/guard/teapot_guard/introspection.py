@@ -7,7 +7,7 @@ from urllib.parse import quote_plus
 from teapot_guard.cache import CallerCache
 from teapot_guard.caller import Caller
 from teapot_guard.claims import ACCESS_TYPES, NOT_AN_ACCESS_TOKEN, check_claims, wrong_key
-from teapot_guard.errors import InvalidToken
+from teapot_guard.errors import InvalidToken, ProviderUnavailable
 from teapot_guard.jws import MAX_TOKEN_LENGTH
 from teapot_guard.provider import Provider
 from teapot_guard.roles import RoleMapping
@@ -59,6 +59,9 @@ class IntrospectionVerifier:
         form = {"token": token, "token_type_hint": "access_token"}
         claims = await self.provider.post("introspection_endpoint", form, self._credentials)
 
+        # For some malformed tokens Keycloak answers `invalid_request`. Any other error is not the caller's fault.
+        if claims.get("error") not in (None, "invalid_request"):
+            raise ProviderUnavailable(f"The identity provider refuses to introspect: {claims['error']!r:.100}.")
         if claims.get("active") is not True:
             raise InvalidToken("The identity provider says that the token is not active.", checked="introspection")
         # Keycloak calls an ID token active too.

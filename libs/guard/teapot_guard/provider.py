@@ -87,7 +87,7 @@ class Provider:
         return header, jws.signed_claims(token, await self.keys.find(header.get("kid"), header["alg"], patient=True))
 
     async def post(self, endpoint: str, form: Mapping[str, str], auth: tuple[str, str]) -> dict[str, Any]:
-        """Send a form to a named endpoint and return its JSON reply. Anything but 200 is `ProviderUnavailable`."""
+        """Send a form to a named endpoint and return its JSON reply, which may be an OAuth error (status 400)."""
         return await self._send("POST", await self.endpoint(endpoint), data=form, auth=auth)
 
     async def aclose(self) -> None:
@@ -108,7 +108,7 @@ class Provider:
                 self._connections,
                 self._http.stream(method, url, **options) as reply,
             ):
-                if reply.status_code != 200:
+                if reply.status_code != 200 and (method, reply.status_code) != ("POST", 400):
                     raise ProviderUnavailable(f"The identity provider answered with status {reply.status_code}.")
                 async for chunk in reply.aiter_bytes():
                     body += chunk

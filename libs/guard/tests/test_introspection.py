@@ -34,7 +34,15 @@ async def test_what_cannot_be_a_token_is_not_sent(signer, verifier, token):
     assert signer.requests == []
 
 
-@pytest.mark.parametrize("fault", [httpx.ConnectError("refused"), httpx.Response(401), httpx.Response(200, json=[])])
+@pytest.mark.parametrize(
+    "fault",
+    [
+        httpx.ConnectError("refused"),
+        httpx.Response(401),
+        httpx.Response(400, json={"error": "invalid_client"}),
+        httpx.Response(200, json=[]),
+    ],
+)
 async def test_without_the_provider_even_a_token_just_seen_is_503(signer, verifier, fault):
     asking = verifier()
     await asking.verify("opaque")

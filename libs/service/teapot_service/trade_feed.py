@@ -17,7 +17,7 @@ from teapot_service import store
 EVERYONE = "*"
 HOLD_SECONDS = 30  # longer than any change may take
 LEASE_SECONDS = 0.9  # how long one read of the feed vouches for the cache
-POLL_MILLISECONDS = 250
+POLL_MILLISECONDS = 200
 STREAM_LENGTH = 1000
 
 log = logging.getLogger(__name__)
@@ -70,7 +70,9 @@ class ChangeFeed:
             for entry_id, fields in reply[0][1] if reply else ():
                 position = entry_id
                 self._apply(fields)
-            failed, self.trusted_until = False, asked_at + LEASE_SECONDS
+            # An empty reply also vouches for the time that Valkey waited.
+            known_until = asked_at if reply else min(asked_at + POLL_MILLISECONDS / 1000, time.monotonic())
+            failed, self.trusted_until = False, known_until + LEASE_SECONDS
 
     def _apply(self, fields: dict[bytes, bytes]) -> None:
         change, subject = fields.get(b"change", b""), fields.get(b"subject", b"*").decode(errors="replace")
