@@ -9,9 +9,6 @@ from functools import cache
 from teapot_loadtest import signin
 from teapot_loadtest.keycloak import KeycloakAdmin
 
-# Keycloak's brute-force protection refuses an account's sign-in while another of its own is under way.
-_turns: dict[str, threading.Lock] = {}
-
 
 @contextmanager
 def token_lifetime(admin: KeycloakAdmin, seconds: int) -> Iterator[None]:
@@ -40,10 +37,6 @@ class Login:
         self._issued_at = 0.0
         self.name = account
         self.headers: dict[str, str] = {}
-        with _turns.setdefault(account, threading.Lock()):
-            self._sign_in(gateway, account)
-
-    def _sign_in(self, gateway: str, account: str) -> None:
         match self._configuration["mode"]:
             case "client":
                 self.headers = signin.sign_in_at_gateway(gateway, account)

@@ -39,7 +39,7 @@ def bench(
 ) -> None:
     """Measure configurations side by side, on a system of their own, and write a report."""
     from teapot_loadtest.bench import results as files
-    from teapot_loadtest.bench.errors import BenchError
+    from teapot_loadtest.bench.errors import STOPPERS
 
     if redraw and (names or quick or rounds or compose):
         raise TeapotError("--redraw measures nothing, and goes only with --out.")
@@ -49,8 +49,8 @@ def bench(
         else:
             chosen = _choose(names)
             _measure(chosen, output_folder(out or Path("results/bench")), quick, rounds, compose)
-    except BenchError as error:
-        raise TeapotError(f"The benchmark stopped: {error}") from None
+    except STOPPERS as error:
+        raise TeapotError(str(error) if redraw else f"The benchmark stopped: {error}") from None
 
 
 def _choose(names: list[str] | None) -> list[str]:

@@ -28,7 +28,7 @@ def faults(
     from teapot_cli.measuring.scratch import free_port, scratch_system
     from teapot_cli.measuring.stage import SystemStage
     from teapot_loadtest.bench import machine
-    from teapot_loadtest.bench.errors import BenchError
+    from teapot_loadtest.bench.errors import STOPPERS
     from teapot_loadtest.faults import summary
     from teapot_loadtest.faults.catalogue import catalogue
     from teapot_loadtest.faults.drill import drill
@@ -49,7 +49,7 @@ def faults(
                 for record in drill(SystemStage(system, names, admin, http), [control, *chosen]):
                     records.append(record)
                     say(f"{record.fault}: {'; '.join(record.broken_promises()) or 'all promises kept'}")
-    except BenchError as error:
+    except STOPPERS as error:
         raise TeapotError(f"The run stopped: {error}") from None
     finally:
         if records:

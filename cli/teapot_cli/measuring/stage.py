@@ -8,6 +8,7 @@ import httpx
 from teapot_cli.configuration import configuration
 from teapot_cli.readiness import answers
 from teapot_cli.system import System
+from teapot_loadtest.bench.errors import BenchError
 from teapot_loadtest.faults.stage import Kitchen, Part
 from teapot_loadtest.keycloak import KeycloakAdmin
 
@@ -40,6 +41,8 @@ class SystemStage:
     def send_signal(self, part: Part, number: int) -> None:
         pids = self._system.pids()  # all first, so that the signals arrive together
         for name in self._processes[part]:
+            if name not in pids:
+                raise BenchError(f"{name} has ended, and no fault had ended it")
             os.kill(pids[name], number)
 
     def answers(self, part: Part) -> bool:

@@ -8,6 +8,8 @@ from teapot_loadtest.bench.results import BASELINE, Job, Subject
 
 THESIS_BURSTS = tuple(range(100, 501, 50))
 """The sizes of the published experiment that the burst repeats."""
+LARGE_BURST_ROUNDS = 3
+"""Larger bursts take long, and mainly ask whether anything fails: they get fewer rounds, and the caches on."""
 
 
 @dataclass(frozen=True)
@@ -55,8 +57,7 @@ class Plan:
             *bursts[:1],
         ]
         for step in self._interleave([steady, saturation, visit, *bursts], warm_up, subjects):
-            # The large bursts ask whether anything fails, which the cache does not decide.
-            if step.subject.cache or step.job.users <= THESIS_BURSTS[-1]:
+            if step.job.users <= THESIS_BURSTS[-1] or (step.subject.cache and step.round <= LARGE_BURST_ROUNDS):
                 yield step
 
     def login_steps(self, subjects: Sequence[Subject]) -> Iterator[Step]:

@@ -3,7 +3,7 @@
 import math
 import threading
 import time
-from contextlib import suppress
+from contextlib import closing, suppress
 from dataclasses import dataclass
 from itertools import cycle
 from typing import Any
@@ -70,7 +70,7 @@ class User:
         self._cut_short = self.expires_at - time.time() <= TOKEN_SECONDS * (1 - REFRESH_AFTER) + self.pause
 
     def run(self, stop: threading.Event) -> None:
-        with self.http:
+        with closing(self.http):
             while not stop.wait(self.pause):
                 try:
                     self.keep_signed_in()

@@ -1,6 +1,6 @@
 """One user's keep-alive connection.
 
-Locust's own clients use more CPU time for a request than the gateway does, so with them a benchmark would measure
+Locust's own clients use as much CPU time for a request as the gateway does, so with them a benchmark would measure
 Locust. This one writes bytes to a socket and gives the reply to httptools.
 """
 

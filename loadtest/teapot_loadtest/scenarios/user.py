@@ -1,6 +1,5 @@
 """What the users of all scenarios share: signing in, keeping a schedule, and reporting to Locust."""
 
-import random
 import time
 from typing import ClassVar, NoReturn
 
@@ -19,7 +18,6 @@ ACCOUNTS = ("user", "privileged", "tea-admin", "client-admin")
 FAILURES = (WrongReply, OSError, SignInError, httpx.HTTPError)
 # Multiples of this, modulo 1, spread evenly however many there are: users' turns interleave without a count of them.
 _GOLDEN_RATIO = 0.6180339887
-_SIGN_IN_ATTEMPTS = 6
 _TIMER_STEP = 0.0015
 _sleep_without_yielding = monkey.get_original("time", "sleep")
 
@@ -28,14 +26,8 @@ _logins: dict[tuple[str, str], Login] = {}
 
 
 def shared_login(gateway: str, account: str) -> Login:
-    for attempts_left in reversed(range(_SIGN_IN_ATTEMPTS)):
-        try:
-            if (gateway, account) not in _logins:
-                _logins[gateway, account] = Login(gateway, account)
-        except SignInError:  # another worker may be signing in as this account just now
-            if not attempts_left:
-                raise
-            gevent.sleep(random.uniform(0.2, 1))  # noqa: S311
+    if (gateway, account) not in _logins:
+        _logins[gateway, account] = Login(gateway, account)
     return _logins[gateway, account]
 
 
