@@ -156,6 +156,8 @@ services:
       KC_HEALTH_ENABLED: "true"
       KC_METRICS_ENABLED: "true"
       KC_CACHE: local
+      # The demo accounts are shared. By default, of two sign-ins to one account at one moment, one is refused.
+      KC_SPI_BRUTE_FORCE_PROTECTOR__DEFAULT_BRUTE_FORCE_DETECTOR__ALLOW_CONCURRENT_REQUESTS: "true"
       KC_DB: postgres
       KC_DB_URL: jdbc:postgresql://postgres:5432/keycloak
       KC_DB_USERNAME: keycloak
@@ -182,11 +184,8 @@ services:
       TEAPOT_KEYCLOAK_URL: http://keycloak:8080
       TEAPOT_ADMIN_SECRET_FILE: /secrets/teapot-admin
       TEAPOT_SECRETS_DIR: /secrets
-      TEAPOT_GATEWAYS: >-
-        {"client": ["http://localhost:8181"], "resource-server": ["http://localhost:8182"],
-        "none": ["http://localhost:8183"], "introspection": ["http://localhost:8184"],
-        "internal-token": ["http://localhost:8185"], "policy": ["http://localhost:8186"],
-        "opa": ["http://localhost:8187"]}
+      TEAPOT_PAGES: '["http://localhost:8182", "http://localhost:8184", "http://localhost:8186", "http://localhost:8187"]'
+      TEAPOT_GATEWAYS: '{"client": ["http://localhost:8181"], "internal-token": ["http://localhost:8185"]}'
       TEAPOT_INNER_GATEWAYS: '{"client": "http://client:8080", "internal-token": "http://internal-token:8080"}'
     volumes: ["secrets-all:/secrets"]
     depends_on: { keycloak: *healthy }

@@ -1,11 +1,10 @@
 """The `teapot` command."""
 
-import importlib
 import sys
 
 import typer
 
-from teapot_cli.commands import running
+from teapot_cli.commands import bench, check, faults, peers, policy, running
 from teapot_cli.errors import TeapotError
 
 app = typer.Typer(
@@ -24,15 +23,9 @@ for command in (
     running.gateway,
 ):
     app.command()(command)
-for name in ("bench", "check", "faults", "peers", "policy"):
-    try:
-        module = importlib.import_module(f"teapot_cli.commands.{name}")
-    except Exception:
-        continue
-    if name == "policy":
-        app.add_typer(module.app, name="policy")
-    else:
-        app.command()(getattr(module, name))
+for tool in (bench.bench, check.check, faults.faults, peers.peers):
+    app.command()(tool)
+app.add_typer(policy.app, name="policy")
 
 
 def main() -> None:

@@ -31,6 +31,8 @@ def keycloak(site: Site, release: Path) -> Process:
         "http-host": "127.0.0.1",
         "http-management-port": site.port("keycloak-management"),
         "cache": "local",
+        # The demo accounts are shared. By default, of two sign-ins to one account at one moment, one is refused.
+        "spi-brute-force-protector--default-brute-force-detector--allow-concurrent-requests": "true",
         # Without WRITE_DELAY=0, H2 acknowledges writes that a `kill -9` then loses.
         "db-url": f"jdbc:h2:file:{home / 'keycloak'};NON_KEYWORDS=VALUE;DB_CLOSE_ON_EXIT=FALSE;WRITE_DELAY=0",
     }

@@ -332,19 +332,23 @@ def _is_lasting(slot: str) -> bool:
 
 
 def _realm_variables(site: Site) -> dict[str, str]:
-    public_ports = {name: site.state.port + each.port_offset for name, each in configurations().items()}
+    known = configurations()
+    public_ports = {name: site.state.port + each.port_offset for name, each in known.items()}
     gateways = {name: [site.public_url(port)] for name, port in public_ports.items()}
     services = set()
     for name, stack in sorted(site.state.stacks.items()):
         if name != stack.configuration:
             gateways[stack.configuration].append(stack.urls["gateway"][0])
+            continue
         for url in (url for service, urls in stack.urls.items() if service != "gateway" for url in urls):
             services |= {url, site.public_url(urlsplit(url).port or 0)}
+    pages = [url for name, urls in gateways.items() if known[name].gateway["mode"] == "resource-server" for url in urls]
     return {
         "TEAPOT_KEYCLOAK_URL": site.inner_keycloak_url,
         "TEAPOT_ADMIN_SECRET_FILE": str(site.folder.secret(servers.ADMIN_CLIENT)),
         "TEAPOT_SECRETS_DIR": str(site.folder.secrets),
         "TEAPOT_GATEWAYS": json.dumps(gateways),
         "TEAPOT_INNER_GATEWAYS": json.dumps({name: site.inner_url(port) for name, port in public_ports.items()}),
+        "TEAPOT_PAGES": json.dumps(pages),
         "TEAPOT_SERVICES": json.dumps(sorted(services)),
     } | ({"TEAPOT_CA_FILE": str(site.tls.ca_file)} if site.tls else {})

@@ -14,7 +14,7 @@ from teapot_cli.configuration import configurations
 from teapot_cli.parts import opa_programs
 from teapot_loadtest import signin
 from tests.support import ROOT, run, wait_until
-from tests.support.compose import LocalCompose, read_services
+from tests.support.compose import EVERY, LocalCompose, read_services
 
 pytestmark = [pytest.mark.slow, pytest.mark.timeout(1800)]  # Compose itself may have to be built
 
@@ -27,11 +27,15 @@ def test_hadolint_finds_nothing():
 
 
 def test_the_configurations_and_ports_are_those_of_teapot_up():
-    default, every = read_services(), read_services("--profile=*")
+    default, every = read_services(), read_services(EVERY)
     for name, configuration in configurations().items():
         assert (name in default) == configuration.default
         assert every[name]["ports"][0]["published"] == str(8180 + configuration.port_offset)
         assert every[name]["environment"]["TEAPOT_GATEWAY_MODE"] == configuration.gateway["mode"]
+        page = every[name]["environment"]["TEAPOT_GATEWAY_PUBLIC_URL"]
+        assert (page in every["realm"]["environment"]["TEAPOT_PAGES"]) == (
+            configuration.gateway["mode"] == "resource-server"
+        )
         for service in ("tea", "milk"):
             settings = every[f"{name}-{service}"]["environment"]
             assert settings["TEAPOT_ACCESS"] == configuration.services["access"]
@@ -43,14 +47,14 @@ def test_the_configurations_and_ports_are_those_of_teapot_up():
 
 @pytest.mark.parametrize("name", configurations())
 def test_one_configuration_starts_alone(name):
-    started = set(run(run(ROOT / "scripts/compose-tool").strip(), "config", "--services", name, cwd=ROOT).split())
+    started = set(read_services(name))
     servers = {"secrets", "valkey", "mongodb"} | (set() if name == "none" else {"postgres", "keycloak", "realm"})
     assert {service for service in started if not service.startswith(name)} == servers
     assert {name, f"{name}-tea", f"{name}-milk"} <= started
 
 
 def test_containers_are_pinned_unprivileged_checked_and_published_on_loopback():
-    services = read_services("--profile=*")
+    services = read_services(EVERY)
     images = [service["image"] for service in services.values() if "image" in service]
     images += [image for file in DOCKERFILES for image in re.findall(r"^FROM (\S+)", file.read_text(), re.MULTILINE)]
     assert [image for image in images if not re.search(r":v?\d+\.\d+", image)] == []

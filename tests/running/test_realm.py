@@ -2,6 +2,7 @@
 
 import json
 import tomllib
+from concurrent.futures import ThreadPoolExecutor
 
 import httpx
 import jwt
@@ -57,10 +58,15 @@ def test_pkce_is_required(system):
 
 
 def test_the_page_and_each_openapi_page_may_sign_in_but_no_other_address(system):
-    allowed = [f"{system.url('client')}/silent.html", f"{system.url('client', 'milk')}/docs/oauth2-redirect"]
+    allowed = [f"{system.url('resource-server')}/silent.html", f"{system.url('client', 'milk')}/docs/oauth2-redirect"]
     with system.http() as http:
         for uri, status in [*((uri, 200) for uri in allowed), *((f"{uri}/other", 400) for uri in allowed)]:
             assert http.get(signin.authorization_url(system.issuer, uri, "v" * 43)).status_code == status
+
+
+@pytest.mark.parametrize("stack", ["client", "internal-token", "none"])
+def test_a_script_behind_a_cookie_cannot_sign_in_as_the_page(system, admin, stack):
+    assert not [uri for uri in admin.find_client("teapot-page")["redirectUris"] if uri.startswith(system.url(stack))]
 
 
 def test_a_refresh_token_is_good_for_one_use(system):
@@ -68,6 +74,11 @@ def test_a_refresh_token_is_good_for_one_use(system):
     signin.refresh(system.issuer, tokens)
     with pytest.raises(signin.SignInError, match="invalid_grant"):
         signin.refresh(system.issuer, tokens)
+
+
+def test_several_can_sign_in_to_one_account_at_once(system, new_user):
+    with ThreadPoolExecutor(5) as pool:
+        assert len(set(pool.map(system.sign_in, [new_user().username] * 5))) == 5
 
 
 def test_guessing_locks_the_account(system, admin, new_user):

@@ -31,13 +31,15 @@ from teapot_cli.processes import clean_environment
 from tests.support import ROOT, free_port, run, uv, wait_until
 
 BIN = Path(sys.executable).parent
+EVERY = "*"
 
 
 @cache
-def read_services(*arguments):
-    """The file as Compose itself understands it."""
+def read_services(name=None):
+    """What Compose itself would start: by default, for the service `name`, or with EVERY profile."""
+    arguments = ["--profile=*", "config"] if name == EVERY else ["config", *filter(None, [name])]
     tool = run(ROOT / "scripts/compose-tool", timeout=1500).strip()
-    return json.loads(run(tool, *arguments, "config", "--format=json", cwd=ROOT).replace("$$", "$"))["services"]
+    return json.loads(run(tool, *arguments, "--format=json", cwd=ROOT).replace("$$", "$"))["services"]
 
 
 class Published(httpx.HTTPTransport):
@@ -59,7 +61,7 @@ class Published(httpx.HTTPTransport):
 class LocalCompose:
     def __init__(self, folder):
         self.folder = folder
-        self.services = read_services("--profile=*")
+        self.services = read_services(EVERY)
         network = f"127.{random.SystemRandom().randrange(1, 255)}.0"
         self.addresses = {name: f"{network}.{number}" for number, name in enumerate(self.services, 1)}
         self.shift = free_port() - 8180  # a system of the developer's may be on the real ports

@@ -7,7 +7,8 @@ mappers and the like by their name, other lists by appending. Placeholders in a 
     ${inner-gateway:NAME}  the same, as Keycloak reaches it
     ${secret:FILE}         a generated secret
     ${jwks:FILE.pem}       the public half of a generated key, as a key set
-    ${each:gateway}        in a list: one item for every gateway; ${each:service} likewise
+    ${each:page}           in a list: one item for every gateway whose page is the client
+    ${each:service}        in a list: one item for every service with an OpenAPI page
 
 Beyond Keycloak's own keys there are `clientDefaults`, `userDefaults`, `userProfile`, and a client's
 `accessTokenAudience`, which stands for the mappers that give `aud` and `client_id` (RFC 9068, section 2.2).
@@ -33,7 +34,7 @@ Json = dict[str, Any]
 FOLDER = Path(__file__).parent
 FILE_LIMIT = 1024 * 1024
 _PLACEHOLDER = re.compile(r"\$\{([a-z-]+):([\w.-]+)\}")
-_EACH = re.compile(r"\$\{each:(gateway|service)\}|\$\{gateway:([\w-]+)\}")
+_EACH = re.compile(r"\$\{each:(page|service)\}|\$\{gateway:([\w-]+)\}")
 
 
 class RealmError(Exception):
@@ -100,8 +101,8 @@ def _copies(item: Any, settings: Settings) -> list[Any]:
         return [item]
     if match[1] == "service":
         urls = settings.services
-    elif match[1] == "gateway":
-        urls = [url for urls in settings.gateways.values() for url in urls]
+    elif match[1] == "page":
+        urls = settings.pages
     else:
         urls = settings.gateways.get(match[2], [match[0]])  # an unknown name stays, to be reported
     return [item.replace(match[0], url) for url in urls]

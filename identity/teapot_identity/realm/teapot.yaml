@@ -46,13 +46,14 @@ clients:
     description: The page, and the services' OpenAPI pages
     publicClient: true
     standardFlowEnabled: true
+    # Never a gateway that gives out cookies: a script on its page could get itself a token as this client.
     redirectUris:
-      - ${each:gateway}/signed-in
-      - ${each:gateway}/silent.html
+      - ${each:page}/signed-in
+      - ${each:page}/silent.html
       - ${each:service}/docs/oauth2-redirect
     webOrigins: ["+"] # the origins of the redirect URIs
     attributes:
-      post.logout.redirect.uris: ["${each:gateway}/goodbye"]
+      post.logout.redirect.uris: ["${each:page}/goodbye"]
     accessTokenAudience: teapot-api
 
   - clientId: teapot-api
