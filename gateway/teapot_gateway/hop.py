@@ -1,7 +1,7 @@
 """The hop to an upstream: a pool of HTTP/1.1 connections, parsed by httptools (llhttp).
 
 A general client would rewrite the target and the headers, and the path that was authorized must be the path that is
-forwarded. It also costs more than the rest of the request path: `gateway/benchmarks/hop.py` shows both.
+forwarded. It also costs more CPU; `gateway/benchmarks/hop.py` shows both.
 """
 
 import asyncio

@@ -1,0 +1,109 @@
+"""Why the gateway has a connection pool of its own: the same gateway, with its pool and with pyreqwest as the hop.
+
+Run `python gateway/benchmarks/hop.py`. It needs Linux, two cores, nginx and wrk, and takes about half a minute.
+"""
+
+import dataclasses
+import http.client
+import multiprocessing
+import os
+import re
+import shutil
+import statistics
+import subprocess
+import tempfile
+import time
+from pathlib import Path
+
+import psutil
+from pyreqwest.client import Client, ClientBuilder
+from starlette.types import Receive, Send
+
+from teapot_gateway import Settings, build
+from teapot_gateway.call import Call
+from teapot_gateway.headers import Headers, for_caller
+from teapot_gateway.proxy import Proxy, Watch
+from teapot_gateway.replies import Replies
+from teapot_gateway.routes import Route
+from teapot_service.server import serve
+
+NGINX_PORT = 16990
+PORTS = {"own pool": 16991, "pyreqwest": 16992}
+ROUNDS, SECONDS = 5, 3
+ODD_TARGET = "/{a}?q='b'"
+
+
+class PyreqwestProxy(Proxy):
+    """Only what a GET needs, which favours it: no request body, no limits, no retries. Replies can stream."""
+
+    def __init__(self, replies: Replies) -> None:
+        self._replies = replies
+        self._client: Client = ClientBuilder().no_proxy().follow_redirects(False).http1_lower_case_headers().build()
+
+    async def forward(
+        self, call: Call, route: Route, credentials: Headers, receive: Receive, send: Send, until_ended: Watch | None
+    ) -> None:
+        target = route.target(call.scope["raw_path"], call.scope["query_string"]).decode()
+        request = self._client.request(call.method, f"{route.upstream.instances.choose()}{target}")
+        request = request.headers([(name.decode(), value.decode()) for name, value in call.for_upstream(credentials)])
+        async with request.build_streamed() as reply:
+            headers = [(name.encode(), value.encode()) for name, value in reply.headers.items()]
+            await send(self._replies.start(call, reply.status, for_caller(headers, call.site.reserved_cookies)))
+            await send({"type": "http.response.body", "body": bytes(await reply.bytes())})
+
+
+def run_gateway(hop: str, core: int) -> None:
+    os.sched_setaffinity(0, {core})
+    routes = [{"prefix": "/", "upstream": f"http://127.0.0.1:{NGINX_PORT}"}]
+    settings = {"mode": "none", "public_url": "http://localhost", "log_requests": False, "routes": routes}
+    gateway = build(Settings.model_validate(settings))
+    if hop == "pyreqwest":
+        gateway = dataclasses.replace(gateway, proxy=PyreqwestProxy(gateway.replies))
+    serve(gateway, listen=f"127.0.0.1:{PORTS[hop]}", date_header=False)
+
+
+def microseconds_a_request(port: int, process: psutil.Process) -> float:
+    before = sum(process.cpu_times()[:2])
+    command = ["wrk", "-t1", "-c32", f"-d{SECONDS}", f"http://127.0.0.1:{port}/"]
+    report = subprocess.run(command, capture_output=True, text=True, check=True).stdout
+    requests = re.search(r"(\d+) requests in", report)
+    if not requests or "Non-2xx" in report:
+        raise SystemExit(report)
+    return (sum(process.cpu_times()[:2]) - before) / int(requests[1]) * 1e6
+
+
+def target_that_arrives(port: int) -> str:
+    connection = http.client.HTTPConnection("127.0.0.1", port, timeout=5)
+    connection.request("GET", ODD_TARGET)
+    return connection.getresponse().read().decode()
+
+
+def main(folder: Path) -> None:
+    gateway_core, load_core, *_ = sorted(os.sched_getaffinity(0))
+    gateways = {hop: multiprocessing.Process(target=run_gateway, args=(hop, gateway_core), daemon=True) for hop in PORTS}
+    for gateway in gateways.values():
+        gateway.start()
+    os.sched_setaffinity(0, {load_core})
+    (folder / "nginx.conf").write_text(
+        "daemon off; master_process off; pid pid; events {} http { access_log off; keepalive_requests 9999999;"
+        f" server {{ listen 127.0.0.1:{NGINX_PORT}; return 200 $request_uri; }} }}"
+    )
+    command = shutil.which("nginx") or "/usr/sbin/nginx"
+    with subprocess.Popen([command, "-p", str(folder), "-c", "nginx.conf", "-e", "stderr"]) as nginx:
+        try:
+            time.sleep(2)
+            costs: dict[str, list[float]] = {hop: [] for hop in PORTS}
+            for _ in range(ROUNDS):
+                for hop, gateway in gateways.items():
+                    costs[hop].append(microseconds_a_request(PORTS[hop], psutil.Process(gateway.pid)))
+            print(f"| hop | CPU a request, median of {ROUNDS} | ratio | `{ODD_TARGET}` arrives as |\n|---|---|---|---|")
+            for hop, measured in costs.items():
+                cost, base = statistics.median(measured), statistics.median(costs["own pool"])
+                print(f"| {hop} | {cost:.0f} µs | {cost / base:.2f} | `{target_that_arrives(PORTS[hop])}` |")
+        finally:
+            nginx.terminate()
+
+
+if __name__ == "__main__":
+    with tempfile.TemporaryDirectory() as name:
+        main(Path(name))
