@@ -43,6 +43,8 @@ def visit(chromium, system):
 
     yield open_tab
     complaints = [complaint for tab in tabs for complaint in tab.complaints()]
+    for tab in tabs:  # a route still in flight would fail the next test
+        tab.page.unroute_all(behavior="ignoreErrors")
     for context in {tab.page.context for tab in tabs}:
         context.close()
     assert complaints == []

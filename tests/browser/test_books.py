@@ -40,7 +40,7 @@ def give_role(tab, holder, role):
     tab.button("Change the role").click()
 
 
-@pytest.mark.parametrize("stack", ["policy", "opa"])
+@pytest.mark.parametrize("stack", ["policy", pytest.param("opa", marks=pytest.mark.slow)])
 def test_a_book_is_shared_and_its_controls_follow_the_role(visit, new_user, name, stack):
     friend = new_user("realm:tea_user").username
     owner = visit(stack, "/books").sign_in("privileged")
@@ -77,6 +77,23 @@ def test_a_book_is_shared_and_its_controls_follow_the_role(visit, new_user, name
     theirs.button("Brew <i>Morning</i>").click()
     expect(theirs.outcome).to_contain_text("You may not do that")
 
+    theirs.button(f"Leave {name}").click()
+    theirs.confirm("Leave")
+    expect(theirs.card("Recipe books")).to_contain_text("No recipe books yet")
+    invite(owner, friend, "admin")
+    theirs.page.reload()
+    theirs.button(f"Decline {name}").click()
+    expect(theirs.outcome).to_contain_text("You declined")
+
+    owner.button("Edit <i>Morning</i>").click()
+    owner.field("Notes").fill("Warm the pot")
+    owner.button("Save the recipe").click()
+    expect(owner.card("Recipes")).to_contain_text("Warm the pot")
+    owner.button("Edit <i>Morning</i>").click()
+    owner.button("Delete the recipe").click()
+    owner.confirm("Delete")
+    expect(owner.card("Recipes")).to_contain_text("No recipes yet")
+
     # The last owner stays, so there is no link to step down or to leave.
     expect(owner.field("Role of privileged")).to_have_count(0)
     expect(owner.button(f"Leave {name}")).to_have_count(0)
@@ -103,6 +120,9 @@ def test_an_organisation_with_a_team_and_its_books_on_a_phone(visit, name):
     tab.button("Share").click()
     give_role(tab, f"{name} team", "guest")
     expect(tab.outcome).to_contain_text("is now guest")
+
+    tab.button(f"Remove {name} team").click()
+    expect(tab.card("Shared with teams")).to_contain_text("Not shared")
 
     tab.field("Description").fill("For rainy days")
     tab.button("Save").click()

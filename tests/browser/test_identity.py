@@ -48,7 +48,7 @@ def restored(identity):
         yield read
 
 
-def test_an_administrator_makes_a_role_and_a_user_then_locks_them(visit, name):
+def test_an_administrator_makes_a_role_and_a_user_then_locks_them(visit, system, name):
     office = visit(STACK, "/identity/new-role").sign_in("tea-admin")
     office.field("Identifier").fill(name)
     office.field("Name").fill(name)
@@ -95,9 +95,28 @@ def test_an_administrator_makes_a_role_and_a_user_then_locks_them(visit, name):
     theirs.order_until_refused()
     expect(theirs.button("Sign in again")).to_be_visible()
 
+    office.button("Unlock").click()
+    expect(office.card(name)).to_contain_text("active")
+    office.field("New password").fill("another-leaf-77!")
+    office.field("They must change it at the next sign-in").uncheck()
+    office.button("Set the password").click()
+    expect(office.outcome).to_contain_text("has a new password")
+    office.button("Revoke their tokens").click()
+    expect(office.outcome).to_contain_text("are revoked")
+    assert system.sign_in(name, "another-leaf-77!").headers
+
     office.button("Delete").click()
     office.confirm("Delete")
     expect(office.outcome).to_contain_text(f"Deleted {name}")
+    office.link("Roles").click()
+    office.link(name).click()
+    office.page.get_by_label("Locked").check()
+    office.button("Save").click()
+    expect(office.card("Roles").get_by_role("listitem").filter(has_text=name)).to_contain_text("locked")
+    office.link(name).click()
+    office.button("Delete").click()
+    office.confirm("Delete")
+    expect(office.card("Roles")).not_to_contain_text(name)
     office.link("Audit").click()
     expect(office.page.get_by_role("row").filter(has_text=name).filter(has_text="tea-admin").first).to_be_visible()
 
@@ -160,6 +179,8 @@ def test_revoke_everything_asks_everyone_for_their_password_again(own_stack, vis
     office = visit(own_stack, "/identity/tokens").sign_in("tea-admin")
     for tab in (other, office):
         tab.provoke(401)
+    office.button("Rotate").click()
+    expect(office.card("Keys that sign inside tokens")).to_contain_text("next")
     office.button("Revoke everything").click()
     office.confirm("Revoke")
     expect(office.button("Sign in again")).to_be_visible()
@@ -173,7 +194,14 @@ def test_revoke_everything_asks_everyone_for_their_password_again(own_stack, vis
 
 def test_an_account_can_be_required_to_use_totp(visit, identity, name):
     user = {"type": "USER", "username": name, "name": "Test Account", "role": "drinker", "password": DEMO_PASSWORD}
-    identity("POST", "/users", json=user | {"totp_required": True}).raise_for_status()
+    made = identity("POST", "/users", json=user | {"email": f"{name}@teapot.example"}).json()
+    office = visit(STACK, f"/identity/users/{made['id']}").sign_in("tea-admin")
+    office.page.get_by_label("Require a second factor").check()
+    office.field("E-mail").clear()
+    office.button("Save").click()
+    expect(office.outcome).to_contain_text("Saved")
+    assert identity("GET", f"/users/{made['id']}").json() == made | {"email": None, "totp_required": True}
+
     tab = visit(STACK)
     tab.button("Sign in").click()
     tab.give_password(name)
@@ -195,6 +223,12 @@ def test_an_account_can_be_required_to_use_totp(visit, identity, name):
     tab.page.locator("#kc-login").click()
     tab.expect_signed_in(name)
     assert tab.order("sencha") == 201
+
+    office.page.reload()
+    office.button("Remove the second factor").click()
+    office.confirm("Remove")
+    expect(office.outcome).to_contain_text("is removed")
+    assert not identity("GET", f"/users/{made['id']}").json()["totp_configured"]
 
 
 def test_signing_in_through_a_third_party(visit, system, identity):

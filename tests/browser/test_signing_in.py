@@ -93,12 +93,13 @@ def short_lived_gateway_tokens(admin):
         set_life(client["attributes"].get("access.token.lifespan", ""))
 
 
-def give_short_lived_tokens(tab, new_client):
+def give_short_lived_tokens(new_client, *tabs):
     """The page is told of a copy of its client whose tokens live for seconds. All else stays real."""
     client_id = new_client(attributes={"access.token.lifespan": str(SHORT_LIFE)})
-    tab.page.context.route(
-        "**/auth/config", lambda route: route.fulfill(json=route.fetch().json() | {"client_id": client_id})
-    )
+    for tab in tabs:
+        tab.page.route(
+            "**/auth/config", lambda route: route.fulfill(json=route.fetch().json() | {"client_id": client_id})
+        )
 
 
 def test_a_cookie_login_outlives_its_token(visit, admin):
@@ -114,9 +115,10 @@ def test_a_cookie_login_outlives_its_token(visit, admin):
 
 def test_two_tabs_renew_their_tokens_before_they_expire(visit, new_client):
     first = visit("resource-server", path=None)
-    give_short_lived_tokens(first, new_client)
+    second = visit("resource-server", path=None, beside=first)
+    give_short_lived_tokens(new_client, first, second)
     first.go("/").sign_in("user")
-    second = visit("resource-server", beside=first).expect_signed_in("user")
+    second.go("/").expect_signed_in("user")
 
     # Twice each, with nobody at the keyboard: a refresh token is good for one use, so the second shows it was replaced.
     for tab in (first, second, first, second):
@@ -145,7 +147,7 @@ def test_a_login_that_ends_in_mid_use_keeps_what_was_typed(visit, admin, new_use
     user, name = new_user("realm:tea_admin"), tea_name(stack)
     tab = visit(stack, path=None)
     if stack == "resource-server":
-        give_short_lived_tokens(tab, new_client)
+        give_short_lived_tokens(new_client, tab)
     tab.go("/new-tea").sign_in(user.username)
     tab.field("Name").fill(name)
     tab.field("Description").fill("Half a thought")

@@ -77,62 +77,30 @@ function Field({
 
 type Typed = Labelled & Bound<string> & { required?: boolean };
 
-export function Text({ label, hint, value, set, required }: Typed) {
-  return (
-    <Field
-      label={label}
-      hint={hint}
-      control={(ids) => (
-        <input
-          {...ids}
-          value={value}
-          required={required}
-          autocomplete="off"
-          onInput={(event) => set(event.currentTarget.value)}
-        />
-      )}
-    />
-  );
+function input(attributes: { type: "text" | "password" | "number"; autocomplete?: string; min?: number }) {
+  return function Input({ label, hint, value, set, required }: Typed) {
+    return (
+      <Field
+        label={label}
+        hint={hint}
+        control={(ids) => (
+          <input
+            {...ids}
+            {...(attributes as object)}
+            value={value}
+            required={required}
+            onInput={(event) => set(event.currentTarget.value)}
+          />
+        )}
+      />
+    );
+  };
 }
 
-export function NewPassword({ label, hint, value, set, required }: Typed) {
-  return (
-    <Field
-      label={label}
-      hint={hint}
-      control={(ids) => (
-        <input
-          {...ids}
-          type="password"
-          value={value}
-          required={required}
-          autocomplete="new-password"
-          onInput={(event) => set(event.currentTarget.value)}
-        />
-      )}
-    />
-  );
-}
-
+export const Text = input({ type: "text", autocomplete: "off" });
+export const NewPassword = input({ type: "password", autocomplete: "new-password" });
 /** Holds text, as the input does, so that a half-typed number is not rewritten. */
-export function Count({ label, hint, value, set, required }: Typed) {
-  return (
-    <Field
-      label={label}
-      hint={hint}
-      control={(ids) => (
-        <input
-          {...ids}
-          type="number"
-          min={0}
-          value={value}
-          required={required}
-          onInput={(event) => set(event.currentTarget.value)}
-        />
-      )}
-    />
-  );
-}
+export const Count = input({ type: "number", min: 0 });
 
 export function LongText({ label, hint, value, set, required }: Typed) {
   return (
