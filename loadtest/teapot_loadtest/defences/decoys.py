@@ -14,7 +14,7 @@ from teapot_loadtest.defences.oauth import SetupError, expect
 from teapot_loadtest.defences.target import Client
 
 AUDIENCE = "teapot-api"
-SHORT_LIFE_SECONDS = 5
+SHORT_LIFE_SECONDS = 10
 _AUDIENCE_MAPPER = "oidc-audience-mapper"
 
 

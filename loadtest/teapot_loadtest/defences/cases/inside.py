@@ -96,7 +96,8 @@ def locked_user(lab: Lab, target: Target) -> Iterator[Attempt]:
     with ThreadPoolExecutor(len(calls)) as pool:
         after = list(pool.map(partial(until_refused, limit=1), calls))
     for number, (good, (bad, seconds)) in enumerate(zip(before, after, strict=True), 1):
-        yield pair(f"gateway {number}", good, bad, (401, 403), f"replica {number} let them in for {seconds:.2f} s")
+        note = f"replica {number} " + (f"served them for {seconds:.2f} s more" if seconds else "served them no more")
+        yield pair(f"gateway {number}", good, bad, (401, 403), note)
 
 
 @group.case("A forged key while the inside keys rotate under load", "OpenID Connect Core §10.1.1", "waits")
