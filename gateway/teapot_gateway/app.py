@@ -19,7 +19,7 @@ from teapot_gateway.headers import Headers
 from teapot_gateway.login.next import login_address
 from teapot_gateway.metrics import Metrics
 from teapot_gateway.proxy import Proxy, Watch
-from teapot_gateway.replies import Replies
+from teapot_gateway.replies import Replies, date_header
 from teapot_gateway.routes import Route, RouteTable
 from teapot_gateway.websocket import WebSocketProxy, check_origin
 from teapot_guard import GuardError
@@ -51,7 +51,7 @@ class Gateway:
         call = Call(scope, self.site)
         route = None
         try:
-            call.refuse_if_ambiguous()
+            call.check()
             call.path, route = self.routes.find(scope["raw_path"])
             if call.method == "OPTIONS" and call.header(b"access-control-request-method"):
                 await self.replies.send_preflight(call, send)
@@ -88,7 +88,7 @@ class Gateway:
 
         async def send_as_gateway(message: Message) -> None:
             if message["type"] == "http.response.start":
-                headers = [*message["headers"], (b"x-content-type-options", b"nosniff")]
+                headers = [*message["headers"], (b"x-content-type-options", b"nosniff"), date_header()]
                 if b"cache-control" not in dict(headers):
                     headers.append((b"cache-control", b"no-store"))
                 message = self.replies.start(call, message["status"], headers)

@@ -108,7 +108,8 @@ class _Assembly:
         settings, events = self.settings, self.metrics.events
         wanted, login, registration = given(settings.provider), given(settings.login), given(settings.client)
         with naming("login.key_file"):
-            logins_store = LoginStore(given(self.valkey), Sealer(read_secret(login.key_file)), settings.name, login)
+            sealer = Sealer(read_secret(login.key_file), wanted.issuer)
+        logins_store = LoginStore(given(self.valkey), sealer, settings.name, login)
         client = Client(provider, registration, settings.public_url, settings.tls.ca_file, wanted.timeout_seconds)
         validator = Validator(provider, wanted, registration.id, verifier)
         refresher = Refresher(logins_store, client, validator, wanted.timeout_seconds, events)

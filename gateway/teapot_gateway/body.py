@@ -38,7 +38,7 @@ class RequestBody:
         while self._more and len(held) < HELD_BYTES:
             held += await self.read()
         self.streamed = self._more
-        if not self._more:
+        if self._length is None and not self._more:
             self._length = len(held)
         framing = b"transfer-encoding: chunked" if self._length is None else b"content-length: %d" % self._length
         self.start = framing + b"\r\n\r\n" + self._framed(held)
@@ -56,6 +56,8 @@ class RequestBody:
         self._more = message.get("more_body", False)
         self._size += len(chunk)
         self._check_size(self._size)
+        if not self._more and self._length not in (None, self._size):
+            raise Problem(400, "malformed_request", "The body is shorter than its Content-Length.")
         return chunk
 
     async def read_whole(self) -> bytes:

@@ -128,7 +128,9 @@ class Call:
         given = self.own.get(b"x-request-id")
         self.request_id = given if given and _is_request_id(given) else trace
 
-    def refuse_if_ambiguous(self) -> None:
+    def check(self) -> None:
+        if self.method in ("TRACE", "CONNECT"):  # An answer to TRACE would show the caller the relayed token.
+            raise Problem(405, "method_not_allowed", f"The gateway does not forward {self.method}.")
         if self.repeated:
             raise Problem(400, "repeated_header", f"The header {self.repeated.decode()} was sent more than once.")
 

@@ -1,7 +1,9 @@
 """What the gateway adds to every reply, its own or an upstream's: the request id, CORS, and the hop report."""
 
 import json
-from time import perf_counter
+from email.utils import formatdate
+from functools import lru_cache
+from time import perf_counter, time
 
 from starlette.types import Message, Send
 
@@ -11,6 +13,16 @@ from teapot_gateway.settings import Settings
 from teapot_service.problems import Problem
 
 _EXPOSED = b"link, location, retry-after, server-timing, www-authenticate, x-request-id, etag, content-range"
+
+
+def date_header() -> tuple[bytes, bytes]:
+    """For the gateway's own replies. An upstream's keeps the date that it came with."""
+    return b"date", _date(int(time()))
+
+
+@lru_cache(maxsize=1)
+def _date(second: int) -> bytes:
+    return formatdate(second, usegmt=True).encode()
 
 
 class Replies:
@@ -37,6 +49,7 @@ class Replies:
         return {"type": "http.response.start", "status": status, "headers": headers}
 
     async def send(self, call: Call, send: Send, status: int, headers: Headers, body: bytes = b"") -> None:
+        headers.append(date_header())
         if status != 204:
             headers.append((b"content-length", b"%d" % len(body)))
         messages = [self.start(call, status, headers), {"type": "http.response.body", "body": body}]

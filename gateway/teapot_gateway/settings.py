@@ -219,6 +219,8 @@ class Settings(Table):
             raise ValueError("provider.audience: needed to check callers' tokens")
         if self.trade and self.mode != "client":
             raise ValueError('trade: needs mode "client"')
+        if self.trade and self.forward_auth:
+            raise ValueError("forward_auth: with [trade], a caller's token does not leave the gateway")
         if self.trade and self.login and self.login.accept_bearer:
             raise ValueError("login.accept_bearer: a trade needs proof of who holds the token, and a bearer has none")
         if self.mode == "client" and self.client:

@@ -210,3 +210,13 @@ def test_callers_who_trickle_a_body_do_not_use_up_a_service(proxy):
     assert proxy.get("/public/x").status_code == 200
     for connection in connections:
         connection.close()
+
+
+def test_an_offer_of_http2_is_ignored_and_the_body_arrives(proxy):
+    offer = {"Connection": "Upgrade, HTTP2-Settings", "Upgrade": "h2c", "HTTP2-Settings": "AA"}
+    assert proxy.post("/public/x", headers=offer, content=b"tea").json()["body"] == "tea"
+
+
+def test_trace_is_not_forwarded(proxy):
+    reply = proxy.http.request("TRACE", "/public/x")
+    assert (*problem(reply), "date" in reply.headers) == (405, "method_not_allowed", True)

@@ -21,10 +21,12 @@ class Sealer:
     `place` is authenticated too, so that a value copied to another key, or used for another purpose, does not open.
     """
 
-    def __init__(self, secret: str) -> None:
+    def __init__(self, secret: str, issuer: str) -> None:
         if len(secret) < MIN_SECRET_LENGTH:
             raise ValueError(f"must hold at least {MIN_SECRET_LENGTH} random characters")
-        self._cipher = AESGCM(HKDF(SHA256(), 32, salt=None, info=b"teapot login").derive(secret.encode()))
+        # Under another issuer, old logins do not open: their tokens would be refused by every service.
+        derivation = HKDF(SHA256(), 32, salt=None, info=f"teapot login {issuer}".encode())
+        self._cipher = AESGCM(derivation.derive(secret.encode()))
 
     def seal(self, place: str, value: dict[str, Any]) -> bytes:
         nonce = os.urandom(12)

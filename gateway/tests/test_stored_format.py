@@ -1,0 +1,25 @@
+"""A login stored by any release must open in every later one."""
+
+from teapot_gateway.login.sealing import Sealer
+from teapot_gateway.login.store import Login
+
+KEY, ISSUER, PLACE = "k" * 32, "https://id.example", "teapot:gateway:login:v1:0"
+FORMAT_1 = bytes.fromhex(
+    "0154374230db56f6ec5f131b59346a81d7340fb4643dedcb2fbf91e7da19532a488af27063a9ce2b037626095e0bbd4eaf31"
+    "b44c73c23daf679e35914b2e028fefca47ec198a71dbffeecb6edc6daaeca12c54766dd0c786223eebae39bb405e263a1f91"
+    "214d5e116748c5575905ff5963412b572040d86b738c16db788662704ea75e65a747b568251ae3cf6a7a2c18560f3ad5f710"
+    "4883239e59bd45cd39b7f5dfac4e7c5d174141a890dc4e4d8a8d0dae02251798d0c5"
+)
+
+
+def test_format_1_opens():
+    login = Login(**Sealer(KEY, ISSUER).open(PLACE, FORMAT_1))
+    assert (login.access_token, login.refresh_token, login.subject, login.expires_at) == ("a", "r", "s", 3)
+
+
+def test_it_does_not_open_under_another_key_issuer_or_place_or_when_changed():
+    assert Sealer("x" * 32, ISSUER).open(PLACE, FORMAT_1) is None
+    assert Sealer(KEY, "https://other.example").open(PLACE, FORMAT_1) is None
+    assert Sealer(KEY, ISSUER).open("elsewhere", FORMAT_1) is None
+    for damaged in (b"", b"\x01", FORMAT_1[:-1], b"\x02" + FORMAT_1[1:]):
+        assert Sealer(KEY, ISSUER).open(PLACE, damaged) is None
