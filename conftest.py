@@ -7,6 +7,17 @@ from contextlib import ExitStack
 import pytest
 
 
+def pytest_collection_finish(session):
+    """Fetch and build the servers now, or the first test's time limit would have to cover that."""
+    needed = any("system" in getattr(item, "fixturenames", ()) for item in session.items)
+    if needed and not session.config.option.collectonly:
+        from teapot_cli.keycloak_release import ensure_release
+        from teapot_cli.parts.opa_programs import ensure_envoy, ensure_opa
+
+        for ensure in (ensure_release, ensure_opa, ensure_envoy):
+            ensure(print)
+
+
 @pytest.fixture(scope="session")
 def system(tmp_path_factory):
     """Every configuration, on ports and data of its own. TEAPOT_TEST_DATA_DIR names a running system to use instead."""

@@ -1,5 +1,6 @@
 """Ports. The public ones follow `--port`; the inner ones come from a block that one data folder has to itself."""
 
+import errno
 import socket
 from collections.abc import Iterator
 
@@ -13,12 +14,15 @@ BLOCKS = range(16_000, 32_000, BLOCK_SIZE)
 
 
 def is_free(port: int) -> bool:
-    with socket.socket() as probe:
-        probe.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, 1)  # as the servers do: TIME_WAIT is no obstacle
+    # A browser may try ::1 for "localhost" first, and would then meet whatever listens there.
+    for family, host in ((socket.AF_INET, "127.0.0.1"), (socket.AF_INET6, "::1")):
         try:
-            probe.bind(("127.0.0.1", port))
-        except OSError:
-            return False
+            with socket.socket(family) as probe:
+                probe.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, 1)  # as servers do: TIME_WAIT is no obstacle
+                probe.bind((host, port))
+        except OSError as error:
+            if family == socket.AF_INET or error.errno == errno.EADDRINUSE:  # a machine need not have IPv6
+                return False
     return True
 
 
@@ -29,7 +33,9 @@ def require_free(port: int, user: str) -> None:
 
 def free_blocks(state: State) -> Iterator[int]:
     """Blocks in which nothing listens, last time's first. The supervisor claims one by listening on its first port."""
-    start = BLOCKS.index(state.block) if state.block in BLOCKS else state.port // PUBLIC_PORTS % len(BLOCKS)
+    start = (
+        BLOCKS.index(state.block) if state.block and state.block in BLOCKS else state.port // PUBLIC_PORTS % len(BLOCKS)
+    )
     for block in (*BLOCKS[start:], *BLOCKS[:start]):
         overlaps_public = block - PUBLIC_PORTS < state.port < block + BLOCK_SIZE
         if not overlaps_public and all(is_free(port) for port in range(block, block + BLOCK_SIZE)):

@@ -180,11 +180,13 @@ class Supervisor:
             raise TeapotError(f"The supervisor does not answer; see {self.log_file('supervisor')}.") from None
 
     def _recorded(self, pid_file: Path) -> psutil.Process | None:
-        """The process that wrote this file, if it lives. A pid is used again, so the number alone is not trusted."""
+        """The process that wrote this file, if it lives.
+
+        A pid is used again, so the number alone is not trusted: ours work in the data folder, and have no terminal.
+        """
         with suppress(OSError, ValueError, psutil.Error):
             process = psutil.Process(int(pid_file.read_text()))
-            older_than_file = process.create_time() <= pid_file.stat().st_mtime + 2
-            if older_than_file and Path(process.cwd()).is_relative_to(self._folder.path):
+            if Path(process.cwd()).is_relative_to(self._folder.path) and process.terminal() is None:
                 return process
         return None
 

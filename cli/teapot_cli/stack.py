@@ -118,7 +118,7 @@ class Stack:
 
     def variables(self, settings: Mapping[str, Any], prefix: str = "TEAPOT_") -> dict[str, str]:
         """Settings as environment variables."""
-        variables = {}
+        variables: dict[str, str] = {}
         for key, value in self._fill(settings).items():
             if isinstance(value, dict):
                 variables |= self.variables(value, f"{prefix}{key.upper()}__")

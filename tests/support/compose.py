@@ -157,7 +157,13 @@ class LocalCompose:
             else:
                 command = (service["entrypoint"] or []) + (service["command"] or [])
                 command = command or self.images[service["build"]["dockerfile"]][1]
-                process = self._spawn(name, [self._translate(name, word) for word in command])
+                command = [self._translate(name, word) for word in command]
+                if command[0] == "envoy":  # another container wrote "0.0.0.0" into its file
+                    file = Path(command[-1])
+                    file.write_text(
+                        file.read_text().replace(f'"{self.addresses["opa-files"]}"', f'"{self.addresses[name]}"')
+                    )
+                process = self._spawn(name, command)
             if "healthcheck" in service:
                 wait_until(lambda: self.failed or self._is_healthy(name, process), 600, 2)
             else:
