@@ -80,7 +80,9 @@ def target_that_arrives(port: int) -> str:
 
 def main(folder: Path) -> None:
     gateway_core, load_core, *_ = sorted(os.sched_getaffinity(0))
-    gateways = {hop: multiprocessing.Process(target=run_gateway, args=(hop, gateway_core), daemon=True) for hop in PORTS}
+    gateways = {
+        hop: multiprocessing.Process(target=run_gateway, args=(hop, gateway_core), daemon=True) for hop in PORTS
+    }
     for gateway in gateways.values():
         gateway.start()
     os.sched_setaffinity(0, {load_core})
