@@ -8,6 +8,7 @@ import pytest
 
 from teapot_cli.configuration import configurations
 from tests.support import wait_until
+from tests.support.dpop import ProofKey
 from tests.support.kitchen import at_once, links, log_entries, problem
 
 STACKS = list(configurations())
@@ -97,6 +98,30 @@ def test_every_account_on_every_route(kitchen, stack, straight):
                 if "authorization" in reply.request.headers or straight:
                     assert reply.headers["www-authenticate"].startswith("Bearer"), case
     assert seen == expected
+
+
+@pytest.mark.parametrize("stack", ["internal-token"])
+@pytest.mark.parametrize("account", sorted(SIGNED_IN))
+def test_every_account_straight_at_the_services_with_inside_tokens(system, http, kitchen, stack, account):
+    key = ProofKey()
+    trade = {
+        "grant_type": "urn:ietf:params:oauth:grant-type:token-exchange",
+        "subject_token_type": "urn:ietf:params:oauth:token-type:access_token",
+        "subject_token": system.sign_in(account, token_headers=key.for_sign_in(system.issuer)).access_token,
+        "key_thumbprint": key.thumbprint,
+    }
+    as_gateway = ("gateway", system.folder.secret("trade-gateway").read_text())
+    tokens = {
+        service: http.post(
+            system.url(stack, "identity") + "/token", data=trade | {"audience": service}, auth=as_gateway
+        )
+        for service in ("tea", "milk")
+    }
+    for server, method, path, body, success, allowed in route_table(secrets.token_hex(6)):
+        if server in tokens:
+            headers = {"Authorization": f"Bearer {tokens[server].json()['access_token']}"}
+            reply = kitchen.call(NOBODY, method, path, at=server, headers=headers, json=body)
+            assert reply.status_code == (success if account in allowed else 403), (method, path, body)
 
 
 @pytest.mark.parametrize("stack", SECURED)

@@ -71,6 +71,14 @@ class Shelf:
         document = await self._database["teas"].find_one({"_id": key_of(name)})
         return Tea.stored(document) if document else None
 
+    async def add(self, tea: Tea) -> bool:
+        """False if there is one of that name."""
+        try:
+            await self._database["teas"].insert_one(tea.document())
+        except DuplicateKeyError:
+            return False
+        return True
+
     async def put(self, tea: Tea) -> bool:
         """True if the tea is new."""
         teas, document = self._database["teas"], tea.document()

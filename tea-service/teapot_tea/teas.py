@@ -3,7 +3,7 @@
 from typing import Annotated
 from urllib.parse import quote
 
-from fastapi import Response
+from fastapi import Header, Response
 from pydantic import BaseModel, Field
 
 from teapot_service import links
@@ -76,13 +76,24 @@ def add_routes(routes: Routes, shelf: Shelf) -> None:
         await _offer_links(visit, tea)
         return tea
 
-    @routes.add("PUT", "/api/teas/{name}", needs.EDIT_TEAS, responses={201: {"model": Tea, "description": "Created"}})
-    async def put_tea(visit: Admitted, response: Response, name: TeaName, body: TeaBody | None = None) -> Tea:
+    created = {201: {"model": Tea, "description": "Created"}}
+
+    @routes.add("PUT", "/api/teas/{name}", needs.EDIT_TEAS, errors=(412,), responses=created)
+    async def put_tea(
+        visit: Admitted,
+        response: Response,
+        name: TeaName,
+        body: TeaBody | None = None,
+        if_none_match: Annotated[str | None, Header(description="`*` creates the tea but never replaces one.")] = None,
+    ) -> Tea:
         body = body or TeaBody()
         if body.name is not None and key_of(body.name) != key_of(name):
             raise Problem(422, "invalid_request", "body.name: It differs from the name in the path.")
         tea = Tea(name=body.name or name, **body.model_dump(exclude={"name"}))
-        if await shelf.put(tea):
+        only_if_new = if_none_match == "*"
+        if only_if_new and not await shelf.add(tea):
+            raise Problem(412, "tea_exists", "A tea of that name is on the shelf already.")
+        if only_if_new or await shelf.put(tea):
             response.status_code = 201
             response.headers["Location"] = _path_of(tea)
         await _offer_links(visit, tea)

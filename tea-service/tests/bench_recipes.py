@@ -29,7 +29,7 @@ def fill(database, recipes, reader, librarian):
         return [Member(subject=subject, name="owner", role="owner")]
 
     count = recipes // PER_BOOK
-    share = {"team": "team", "name": "team", "role": "guest"}
+    share = {"team": "team", "role": "guest"}
     books = [
         Group(id=f"b{n:04}", kind="book", name="book", shares=[share], members=owner(f"someone-{n}"))
         for n in range(count)

@@ -160,6 +160,8 @@ def test_a_team_gives_its_people_the_lesser_of_two_roles(people, book):
     assert roles_through_the_team() == ["admin", "member", "guest"]
     people.owner.do("PUT", share, {"role": "member"})
     assert roles_through_the_team() == ["member", "member", "guest"]
+    people.owner.do("PATCH", team, {"name": "Cellar"})
+    assert every_item(people.guest, f"{book}/teams") == [{"team": id_of(team), "name": "Cellar", "role": "member"}]
     assert problem(people.admin.ask("PUT", share, {"role": "admin"})) == REFUSED
     assert id_of(book) in ids(people.guest, "/api/books")
     assert id_of(recipe) in ids(people.guest, "/api/recipes")

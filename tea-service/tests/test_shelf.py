@@ -66,6 +66,13 @@ def test_a_name_has_up_to_a_hundred_characters_once_composed(tea, path):
     assert problem(tea.put(path("e" * (room + 1)), json={})) == (422, "invalid_request")
 
 
+def test_if_none_match_adds_a_tea_but_never_replaces_one(tea, path):
+    only_new = {"If-None-Match": "*"}
+    assert tea.put(path("a"), json={"steep_seconds": 1}, headers=only_new).status_code == 201
+    assert problem(tea.put(path("A"), json={"steep_seconds": 2}, headers=only_new)) == (412, "tea_exists")
+    assert tea.get(path("a")).json()["steep_seconds"] == 1
+
+
 def test_twenty_creations_at_once_make_one_tea(tea, path):
     replies = at_once([lambda: tea.put(path("a"), json={})] * 20)
     assert Counter(reply.status_code for reply in replies) == {201: 1, 200: 19}

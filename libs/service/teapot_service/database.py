@@ -1,6 +1,7 @@
 """A service's own MongoDB database. While it is away, requests get a quick 503 and the service lives on."""
 
 import asyncio
+import functools
 import logging
 from collections.abc import AsyncIterator, Awaitable, Callable
 from contextlib import asynccontextmanager
@@ -56,6 +57,7 @@ class Database:
             **options,
         )
         self._database = self._client[settings.database]
+        self._collection = functools.cache(self._database.get_collection)
         self._patience = settings.timeout_seconds
         self._preparations: list[Preparation] = []
         self._prepared = asyncio.Event()
@@ -66,7 +68,7 @@ class Database:
 
     def __getitem__(self, name: str) -> Collection:
         self._check()
-        return self._database[name]
+        return self._collection(name)
 
     async def ping(self) -> None:
         self._check()

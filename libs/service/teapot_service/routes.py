@@ -1,5 +1,7 @@
 """Routes that state what they need. Admission comes before parsing, so 401 and 403 come before 422."""
 
+import functools
+import inspect
 from collections.abc import Callable, Coroutine
 from typing import Annotated, Any, TypeVar
 
@@ -40,7 +42,7 @@ class Routes:
         def register(handler: Handler) -> Handler:
             self._app.router.add_api_route(
                 path,
-                handler,
+                _given_its_visit(handler),
                 methods=[method],
                 route_class_override=_admitting(self._access, need),
                 responses=openapi.problem_responses(errors, signs_in=signs_in) | options.pop("responses", {}),
@@ -50,6 +52,22 @@ class Routes:
             return handler
 
         return register
+
+
+def _given_its_visit(handler: Callable[..., Any]) -> Callable[..., Any]:
+    """Pass `visit` directly. Solving it as a dependency takes about a quarter of a simple request's time."""
+    signature = inspect.signature(handler, eval_str=True)
+    types = {name: parameter.annotation for name, parameter in signature.parameters.items()}
+    if types.get("visit") != Admitted or Request in types.values() or not inspect.iscoroutinefunction(handler):
+        return handler
+
+    @functools.wraps(handler)
+    async def endpoint(visit: Request, **arguments: Any) -> Any:
+        return await handler(visit=visit.scope[_VISIT], **arguments)
+
+    parameters = dict(signature.parameters, visit=signature.parameters["visit"].replace(annotation=Request))
+    endpoint.__signature__ = signature.replace(parameters=list(parameters.values()))  # type: ignore[attr-defined]
+    return endpoint
 
 
 def _admitting(access: Access, need: Need) -> type[APIRoute]:

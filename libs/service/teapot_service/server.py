@@ -6,6 +6,7 @@ from http import HTTPStatus
 from pathlib import Path
 from typing import Any
 
+import httptools
 import uvicorn
 from uvicorn.protocols.http.httptools_impl import HttpToolsProtocol
 
@@ -13,6 +14,7 @@ from teapot_service.problems import MEDIA_TYPE, Problem
 
 MAX_HEAD_BYTES = 32 * 1024
 HEAD_SECONDS = 10
+STALL_SECONDS = 60  # For a caller who reads nothing of a reply.
 KEEP_ALIVE_SECONDS = 75  # Longer than callers keep an idle connection, so that they are the ones to close it.
 DRAIN_SECONDS = 15
 
@@ -20,17 +22,22 @@ _WATCH_SECONDS = 1
 _NOWHERE: Any = deque(maxlen=0)
 
 
-class _HeadTooLarge(Exception):
-    pass
+def _too_large() -> Problem:
+    return Problem(431, "headers_too_large", f"The address and headers exceed {MAX_HEAD_BYTES} bytes.")
+
+
+def _malformed() -> Problem:
+    return Problem(400, "malformed_request", "This is not an HTTP request that can be served.")
 
 
 class LimitedProtocol(HttpToolsProtocol):
-    """Bounds the size of a request's head and the time to send it. One timer per connection, none per request."""
+    """Bounds a request's head in size and time, and the wait for a reader. One timer per connection, not request."""
 
     _chunk_bytes = 0  # The size of the data being parsed.
     _held_bytes = 0  # What the parser has taken since it last gave a head or a piece of a body.
     _waited = 0
-    _too_large = False
+    _unsent = 0
+    _stalled = 0
 
     def connection_made(self, transport: asyncio.Transport) -> None:  # type: ignore[override]
         super().connection_made(transport)
@@ -41,44 +48,89 @@ class LimitedProtocol(HttpToolsProtocol):
         super().connection_lost(exc)
 
     def data_received(self, data: bytes) -> None:
+        self._unset_keepalive_if_required()
         self._chunk_bytes = size = len(data)
         self._held_bytes += size
-        super().data_received(data)
+        try:
+            self._parse(data)
+        except httptools.HttpParserError as error:
+            cause = error.__context__
+            self._refuse(cause if isinstance(cause, Problem) else _malformed())
         if self._held_bytes > MAX_HEAD_BYTES:
-            self._too_large = True
-            self.send_400_response("")
+            self._refuse(_too_large())
+
+    def _parse(self, data: bytes | memoryview) -> None:
+        while True:
+            try:
+                self.parser.feed_data(data)
+                return
+            except httptools.HttpParserUpgrade as upgrade:
+                data = memoryview(data)[upgrade.args[0] :]
+            if self._should_upgrade():
+                self.handle_websocket_upgrade()
+                return
+            self._decline_upgrade()
+
+    def _decline_upgrade(self) -> None:
+        """Parse the head again without its offer, of `h2c` for example, which a server may ignore (RFC 9110, 7.8).
+
+        The parser stops at such a head. uvicorn would lose the body, or take it for the next request.
+        """
+        version = self.parser.get_http_version().encode()
+        lines = [b"%s %s HTTP/%s" % (self.parser.get_method(), self.url, version)]
+        lines += [b"%s: %s" % (name, value) for name, value in self.headers if name != b"upgrade"]
+        self.parser = httptools.HttpRequestParser(self)
+        self.parser.set_dangerous_leniencies(lenient_data_after_close=True)  # As uvicorn sets up its own.
+        self.parser.feed_data(b"\r\n".join(lines) + b"\r\n\r\n")
 
     def on_headers_complete(self) -> None:
         if self._held_bytes > MAX_HEAD_BYTES or self._chunk_bytes > MAX_HEAD_BYTES:
             size = len(self.url) + sum(len(name) + len(value) + 4 for name, value in self.headers)
             if size > MAX_HEAD_BYTES:
-                self._too_large = True
-                raise _HeadTooLarge
+                raise _too_large()
         self._held_bytes = self._waited = 0
-        super().on_headers_complete()
         if not self.parser.should_upgrade():
+            super().on_headers_complete()
             # uvicorn would add a chunked body's trailers to the headers, behind the back of any proxy in front.
             self.headers = _NOWHERE
+        elif self.parser.get_method() == b"CONNECT":
+            raise _malformed()
+        elif self._should_upgrade():
+            super().on_headers_complete()
+
+    def on_message_complete(self) -> None:
+        if not self.parser.should_upgrade():
+            super().on_message_complete()
 
     def on_body(self, body: bytes) -> None:
         self._held_bytes = 0
         super().on_body(body)
 
-    def send_400_response(self, msg: str) -> None:
-        if self._too_large:
-            self._refuse(Problem(431, "headers_too_large", f"The address and headers exceed {MAX_HEAD_BYTES} bytes."))
-        else:
-            self._refuse(Problem(400, "malformed_request", "This is not a valid HTTP request."))
+    def resume_writing(self) -> None:
+        self._unsent = 0
+        super().resume_writing()
 
     def _watch(self) -> None:
         if self not in self.connections:  # It has become a WebSocket.
             return
+        self._watchdog = self.loop.call_later(_WATCH_SECONDS, self._watch)
+        self._watch_reply()
+        self._watch_head()
+
+    def _watch_reply(self) -> None:
+        unsent = self.transport.get_write_buffer_size()
+        self._stalled = self._stalled + _WATCH_SECONDS if 0 < self._unsent <= unsent else 0
+        self._unsent = unsent
+        if self._stalled >= STALL_SECONDS:
+            self.transport.abort()  # close() would wait for the caller to read.
+
+    def _watch_head(self) -> None:
         serving = self.cycle is not None and not self.cycle.response_complete
         idle = self.timeout_keep_alive_task is not None
         self._waited = 0 if serving or idle else self._waited + _WATCH_SECONDS
-        if self._waited <= HEAD_SECONDS:
-            self._watchdog = self.loop.call_later(_WATCH_SECONDS, self._watch)
-        elif self._held_bytes:
+        if self._waited <= HEAD_SECONDS or self.transport.is_closing():
+            return
+        if self._held_bytes:
             self._refuse(Problem(408, "request_timeout", f"The headers took more than {HEAD_SECONDS} seconds."))
         else:
             self.transport.close()

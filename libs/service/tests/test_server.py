@@ -3,6 +3,7 @@
 import socket
 import sys
 
+import psutil
 import pytest
 
 from teapot_service.server import MAX_HEAD_BYTES
@@ -15,13 +16,15 @@ from teapot_service import server
 
 async def app(scope, receive, send):
     print("begun", flush=True)
-    while (await receive()).get("more_body"):
-        pass
-    body = b",".join(name for name, _ in scope["headers"])
+    body, message = b"", {"more_body": True}
+    while message.get("more_body"):
+        message = await receive()
+        body += message.get("body", b"")
+    body += b",".join(name for name, _ in scope["headers"]) if scope["path"] == "/" else bytes(32_000_000)
     await send({"type": "http.response.start", "status": 200, "headers": [(b"content-length", b"%d" % len(body))]})
     await send({"type": "http.response.body", "body": body})
 
-server.HEAD_SECONDS = 1
+server.HEAD_SECONDS = server.STALL_SECONDS = 1
 server.serve(app, listen=sys.argv[1], lifespan="off")
 """
 
@@ -69,8 +72,28 @@ def test_a_larger_head_is_431(server, ending):
     assert b'"code":"headers_too_large"' in reply
 
 
-def test_what_is_not_http_gets_a_problem_document(server):
-    assert b'"code":"malformed_request"' in until_closed(connect(server, b"\x16\x03\x01 hello\r\n\r\n"))
+@pytest.mark.parametrize("data", [b"\x16\x03\x01 hello", b"CONNECT 127.0.0.1:1 HTTP/1.1", b"GET /\xff HTTP/1.1"])
+def test_what_cannot_be_served_gets_a_problem_document(server, data):
+    assert b'"code":"malformed_request"' in until_closed(connect(server, data + b"\r\n\r\n"))
+
+
+@pytest.mark.parametrize("later", [False, True], ids=["one packet", "two packets"])
+@pytest.mark.parametrize("chunked", [False, True], ids=["counted", "chunked"])
+def test_an_offer_of_another_protocol_is_ignored_and_the_body_stays_a_body(server, chunked, later):
+    body = b"GET / HTTP/1.1\r\n\r\n"
+    framing = b"transfer-encoding: chunked" if chunked else b"content-length: %d" % len(body)
+    offer = b"POST / HTTP/1.1\r\nconnection: Upgrade\r\nupgrade: h2c\r\n%s\r\n\r\n" % framing
+    rest = (b"%x\r\n%s\r\n0\r\n\r\n" % (len(body), body) if chunked else body) + head(1) + b"\r\n\r\n"
+    begun = server.log.read_text().count("begun")
+    connection = connect(server, offer if later else offer + rest)
+    if later:
+        wait_until(lambda: server.log.read_text().count("begun") > begun)
+        connection.sendall(rest)
+
+    replies = until_closed(connection)
+
+    assert replies.count(b"HTTP/1.1 200") == 2
+    assert body + b"connection," + framing.partition(b":")[0] in replies
 
 
 def test_a_trailer_does_not_become_a_header(server):
@@ -92,6 +115,14 @@ def test_a_slow_head_is_cut_off_but_a_slow_body_and_a_kept_connection_are_not(se
     kept.sendall(head(1) + b"\r\n\r\n")
     assert until_closed(uploading).startswith(b"HTTP/1.1 200")
     assert until_closed(kept).startswith(b"HTTP/1.1 200")
+
+
+def test_a_caller_who_never_reads_is_dropped(server):
+    with connect(server, b"GET /large HTTP/1.1\r\nconnection: close\r\n\r\n") as deaf:
+        deaf.recv(1)
+        held = psutil.Process(server.process.pid).net_connections
+        wait_until(lambda: deaf.getsockname() not in [connection.raddr for connection in held()], interval=0.2)
+        assert len(until_closed(deaf)) < 32_000_000
 
 
 def test_sigterm_lets_a_request_finish(tmp_path):

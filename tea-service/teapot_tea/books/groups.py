@@ -25,7 +25,16 @@ from teapot_tea.books.model import (
     check_room,
     new_id,
 )
-from teapot_tea.books.standing import BY_POLICY, GroupView, Memberships, Standing, caller_of, permitted, standing_in
+from teapot_tea.books.standing import (
+    BY_POLICY,
+    GroupView,
+    Memberships,
+    Standing,
+    caller_of,
+    list_filter,
+    permitted,
+    standing_in,
+)
 from teapot_tea.books.store import Groups, attempts
 
 
@@ -59,12 +68,11 @@ def add_routes(routes: Routes, store: Groups, kind: Kind) -> None:
     async def list_groups(visit: Visit, cursor: str | None, limit: int, within: dict[str, str]) -> object:
         after = from_cursor(cursor)
         own = await Memberships.of(visit, store)
-        allowed = await visit.filter(
-            {
-                "teams": own.ids(TEAM),
-                "organisations_owned": own.ids(ORGANISATION, ("owner",)),
-                "organisations_administered": own.ids(ORGANISATION, ("admin",)),
-            }
+        allowed = await list_filter(
+            visit,
+            teams=own.ids(TEAM),
+            organisations_owned=own.ids(ORGANISATION, ("owner",)),
+            organisations_administered=own.ids(ORGANISATION, ("admin",)),
         )
         conditions = [allowed, {"kind": kind.name}, *({"parent": parent} for parent in within.values())]
         documents = await store.page(conditions, after, limit + 1)

@@ -25,7 +25,7 @@ from teapot_tea.books.model import (
     check_room,
     username_key,
 )
-from teapot_tea.books.standing import BY_POLICY, GroupView, caller_of, permitted, standing_in
+from teapot_tea.books.standing import BY_POLICY, GroupView, caller_of, list_filter, permitted, standing_in
 from teapot_tea.books.store import Groups, attempts
 
 LIFETIME = timedelta(days=7)
@@ -112,7 +112,7 @@ def add_routes_for_answering(routes: Routes, store: Groups) -> None:
         after = from_cursor(cursor)
         username = username_key(caller_of(visit).name)
         unexpired = {"invitations": {"$elemMatch": {"username": username, "expires_at": {"$gt": datetime.now(UTC)}}}}
-        documents = await store.page([await visit.filter({"username": username}), unexpired], after, limit + 1)
+        documents = await store.page([await list_filter(visit), unexpired], after, limit + 1)
         own = {"own": True}
         steps = {"item": [Step("DELETE", one, BY_POLICY, own), Step("POST", one + "/acceptance", BY_POLICY, own)]}
         await links.offer(visit, steps)

@@ -76,7 +76,6 @@ class Share(BaseModel):
     """A team's role in a book."""
 
     team: str
-    name: str
     role: Role
 
 

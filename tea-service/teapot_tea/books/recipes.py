@@ -26,7 +26,7 @@ from teapot_tea.books.model import (
     new_id,
 )
 from teapot_tea.books.queries import first_matches
-from teapot_tea.books.standing import BY_POLICY, Memberships, Standing, caller_of, permitted
+from teapot_tea.books.standing import BY_POLICY, Memberships, Standing, caller_of, list_filter, permitted
 from teapot_tea.books.store import Groups
 from teapot_tea.shelf import TeaName
 from teapot_tea.teas import SteepSeconds
@@ -105,7 +105,7 @@ def add_routes(routes: Routes, store: Groups, database: Database) -> None:
         after = from_cursor(cursor)
         own = await Memberships.of(visit, store)
         books = sorted({*own.ids(BOOK), *await store.books_of(own.ids(TEAM))})
-        documents = await _across(database, books, await visit.filter({"books": books}), after, limit + 1)
+        documents = await _across(database, books, await list_filter(visit, books=books), after, limit + 1)
         return page_of(visit.request, documents, limit, Recipe.stored)
 
     @routes.add("GET", recipes, BY_POLICY, response_model=Page[Recipe], tags=tags)

@@ -16,14 +16,20 @@ class TeamRole(Body):
     role: Literal["admin", "member", "guest"]  # Owners are people, so that the last one can be told.
 
 
+class ShareView(Share):
+    name: str
+
+
 def add_routes(routes: Routes, store: Groups) -> None:
     tags = ["books"]
 
     @routes.add("GET", "/api/books/{id}/teams", BY_POLICY, tags=tags)
-    async def list_shares(visit: Admitted, id: Identifier) -> Page[Share]:
+    async def list_shares(visit: Admitted, id: Identifier) -> Page[ShareView]:
         standing = await permitted(visit, store, BOOK, id)
         await links.offer(visit, {"item": standing.steps("PUT DELETE", "/teams/{team}")})
-        return Page(items=standing.group.shares, next=None)
+        roles = {share.team: share.role for share in standing.group.shares}
+        names = await store.names(list(roles))
+        return Page(items=[ShareView(team=id, name=name, role=roles[id]) for id, name in names.items()], next=None)
 
     @routes.add("PUT", "/api/books/{id}/teams/{team}", BY_POLICY, status_code=204, errors=(409,), tags=tags)
     async def share(visit: Admitted, id: Identifier, team: Identifier, body: TeamRole) -> None:
@@ -37,7 +43,7 @@ def add_routes(routes: Routes, store: Groups) -> None:
                 if not all(await visit.may(in_team.steps("GET"))) or not in_team.group.members:
                     raise not_found()
                 check_room(len(book.shares), MAX_SHARES, "teams on one book")
-                book.shares.append(Share(team=team, name=in_team.group.name, role=body.role))
+                book.shares.append(Share(team=team, role=body.role))
             if await store.save(book):
                 return
 

@@ -8,12 +8,15 @@ from pydantic import BaseModel
 
 from teapot_guard import Caller, GuardError, MissingToken
 from teapot_service.access import Need, Step, Visit
+from teapot_service.database import Document
 from teapot_service.problems import Problem, not_found
-from teapot_tea.books.model import ROLES, Group, Kind, Role
+from teapot_tea.books.model import ROLES, Group, Kind, Role, username_key
 from teapot_tea.books.store import Groups
 
 BY_POLICY = Need(on_object=True)
 NO_ROLE = "none"
+
+_LOOKED_UP = ("teams", "books", "organisations_owned", "organisations_administered")
 
 
 class GroupView(BaseModel):
@@ -91,6 +94,12 @@ async def permitted(visit: Visit, store: Groups, kind: Kind, id: str, **more: An
     standing = await look_up(visit, store, kind, id)
     await standing.require(visit, **more)
     return standing
+
+
+async def list_filter(visit: Visit, **looked_up: list[str]) -> Document:
+    """The policies' query for this list. Every looked-up attribute is set, so that no claim can stand in for one."""
+    nothing: dict[str, list[str]] = {name: [] for name in _LOOKED_UP}
+    return await visit.filter({**nothing, **looked_up, "username": username_key(caller_of(visit).name)})
 
 
 @dataclass(frozen=True)

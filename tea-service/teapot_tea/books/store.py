@@ -51,6 +51,10 @@ class Groups:
             async for document in groups.find({field: {"$in": teams}}, {"_id": 1})
         }
 
+    async def names(self, ids: list[str]) -> dict[str, str]:
+        found = self._database["groups"].find({"_id": {"$in": ids}}, {"name": 1})
+        return {document["_id"]: document["name"] async for document in found}
+
     async def count_children(self, parent: Group) -> int:
         return await self._database["groups"].count_documents({"parent": parent.id})
 
