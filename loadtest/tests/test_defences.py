@@ -97,6 +97,7 @@ def test_weakened_configurations_fail(system, tmp_path):
     ]
     with system.variants(*weak):
         done = teapot("check", *(one.name for one in weak), "--out", tmp_path, data_dir=system.folder.path)
+    assert (tmp_path / "check.json").exists(), done.stderr
     results = json.loads((tmp_path / "check.json").read_text())
     assert done.returncode == 1 and not results["passed"]
     assert {"no-token", "alg-none", "id-token", "another-audience"} <= cases_with(results, "open-gateway", "failed")

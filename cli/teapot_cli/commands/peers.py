@@ -27,9 +27,9 @@ def peers(
     ] = None,
     out: Annotated[Path, typer.Option(help="The folder for peers.json and peers.md.")] = Path("results"),
     users: Annotated[int, typer.Option(min=1, max=5000, help="The crowd; one user is always measured too.")] = 1000,
-    rounds: Annotated[int, typer.Option(min=1, max=100)] = 5,
+    rounds: Annotated[int, typer.Option(min=1, max=100)] = 3,
     seconds: Annotated[int, typer.Option(min=1, max=60, help="Of each gateway's turn in a round.")] = 2,
-    jvm_warm_up: Annotated[int, typer.Option(min=0, max=3600, help="Seconds of load before Spring counts.")] = 120,
+    jvm_warm_up: Annotated[int, typer.Option(min=0, max=3600, help="CPU seconds of load before Spring counts.")] = 120,
     soak: Annotated[int, typer.Option(min=0, help="Requests to watch our memory over; 0 for none.")] = 1_000_000,
     stored_logins: Annotated[
         int, typer.Option(min=0, max=1_000_000, help="Logins in the full store, 5 kB each; 0 for none.")

@@ -10,6 +10,7 @@ from pathlib import Path
 from typing import Any, get_args
 
 import httpx
+import jwt
 
 from teapot_loadtest.defences import leftovers
 from teapot_loadtest.defences.case import Attempt, Case, Outcome, verdict
@@ -22,7 +23,9 @@ from teapot_loadtest.keycloak import KeycloakAdmin, KeycloakError
 from teapot_loadtest.signin import SignInError
 
 CASES = [case for module in (access, tokens, provider, login, inside, attributes) for case in module.group.cases]
-_TROUBLE = (SetupError, SignInError, KeycloakError, httpx.HTTPError)
+# A broken configuration may answer anything. That fails its case, and the others are still tried.
+_STRANGE_REPLY = (LookupError, TypeError, ValueError, jwt.PyJWTError)
+_TROUBLE = (SetupError, SignInError, KeycloakError, httpx.HTTPError, *_STRANGE_REPLY)
 
 Json = dict[str, Any]
 
@@ -93,4 +96,4 @@ def _measure(lab: Lab, measure: Callable[[Lab, Target], Finding], target: Target
 def _cause(error: Exception) -> str:
     if isinstance(error, httpx.RequestError):  # without the query, which may hold a code or a token
         return f"no answer from {error.request.url.netloc.decode()} ({type(error).__name__})"
-    return str(error)
+    return f"a reply was not as expected ({type(error).__name__})" if isinstance(error, _STRANGE_REPLY) else str(error)

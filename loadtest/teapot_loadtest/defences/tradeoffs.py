@@ -110,6 +110,8 @@ def _lasting(lab: Lab, target: Target, headers: Headers, end: Callable[[], objec
         raise SetupError(f"/api/teas got {reply.status_code}")
     if lab.http.get(f"{target.gateway}/api/teas").is_success:
         return Finding("never ends", None, "No credential is needed.")
+    if expires_at is None:
+        raise SetupError("access went on, and the gateway does not know when the token expires")
     left = round(expires_at - ended_at)
     detail = f"Still let in after {seconds:.1f} s. The token then had {left} s to live; that was not waited out."
     return Finding(f"up to {left} s", left, detail)

@@ -48,7 +48,7 @@ def compare_stores(rig: Rig, ours: Contender, results: Results) -> None:
         contender.server.wait()
         require_guarded(contender)
         load(rig, contender, series.users, 1)
-    for _ in range(plan.rounds):
+    for _ in range(2 * plan.rounds):
         for contender, series in cells:
             series.samples.append(load(rig, contender, series.users, 1))
         cells.reverse()  # a drift of the machine then falls on both alike

@@ -14,12 +14,11 @@ Credential = Literal["none", "cookie", "bearer"]
 class Plan:
     peers: tuple[str, ...]
     users: int = 1000
-    rounds: int = 5
+    rounds: int = 3
     seconds: int = 2
     jvm_warm_up_seconds: int = 120
     soak_requests: int = 1_000_000  # 0 leaves the soak out
     stored_logins: int = 100_000  # 0 leaves the full store out
-    seed: int = 0
 
 
 @dataclass(frozen=True)
@@ -49,6 +48,10 @@ class Sample:
     def rate(self) -> float:
         return self.served / self.seconds
 
+    @property
+    def cpu_us(self) -> float:
+        return 1e6 * self.cpu_seconds / max(self.served, 1)
+
 
 @dataclass(frozen=True)
 class Series:
@@ -68,7 +71,7 @@ class Series:
 
     @property
     def cpu_us(self) -> float:
-        return median(1e6 * sample.cpu_seconds / max(sample.served, 1) for sample in self.samples)
+        return median(sample.cpu_us for sample in self.samples)
 
     @property
     def memory_mb(self) -> float:

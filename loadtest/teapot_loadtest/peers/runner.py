@@ -105,7 +105,8 @@ def _drop_slow_stores(rig: Rig, field: Sequence[Contender], results: Results) ->
         for other in trials
         if other.entry.gateway == trial.entry.gateway and trial.rate < other.rate * _CLOSE_SECOND
     }
-    return [contender for contender in field if contender.entry not in slow]
+    # A cookie costs the same for any number of users, so it may yet win when the other stores are full.
+    return [one for one in field if one.entry not in slow or one.entry.variant == "cookie store"]
 
 
 def _sign_in_and_warm_up(rig: Rig, realm: Realm, field: Sequence[Contender], results: Results) -> None:
@@ -114,11 +115,12 @@ def _sign_in_and_warm_up(rig: Rig, realm: Realm, field: Sequence[Contender], res
     jvm = [(one, Series(one.entry, 1)) for one in field if one.entry.gateway == "spring"]
 
     def warm_jvm() -> None:
-        seconds = min(10, plan.jvm_warm_up_seconds)
-        deadline = time.monotonic() + plan.jvm_warm_up_seconds
-        while jvm and time.monotonic() < deadline and not cancelled.is_set():
+        # Counted in its own CPU time, since the sign-ins take a part of its core.
+        left, deadline = float(plan.jvm_warm_up_seconds), time.monotonic() + 4 * plan.jvm_warm_up_seconds
+        while jvm and left > 0 and time.monotonic() < deadline and not cancelled.is_set():
             for contender, series in jvm:
-                series.samples.append(load(rig, contender, 1, seconds))
+                series.samples.append(load(rig, contender, 1, min(5, plan.jvm_warm_up_seconds)))
+                left -= series.samples[-1].cpu_seconds
 
     with ThreadPoolExecutor(1) as pool:
         warming = pool.submit(warm_jvm)
@@ -142,7 +144,7 @@ def _rounds(rig: Rig, field: Sequence[Contender], results: Results, say: Say) ->
 
     cells = [(one, Series(one.entry, users)) for one in field for users in crowds(one.entry)]
     results.rounds += [series for _, series in cells]
-    order = random.Random(plan.seed)  # noqa: S311 - a repeatable order, not a secret
+    order = random.Random(0)  # noqa: S311 - a repeatable order, not a secret
     for number in range(1, plan.rounds + 1):
         say(f"Round {number} of {plan.rounds}: {len(cells) * plan.seconds} s")
         for contender, series in order.sample(cells, len(cells)):

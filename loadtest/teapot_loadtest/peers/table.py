@@ -47,7 +47,7 @@ def markdown(results: Results) -> str:
         trials = (f"{series.entry} {series.rate:,.0f}/s" for series in results.store_trials)
         parts.append(f"Login stores, tried with one user: {'; '.join(trials)}.")
     for series in results.warm_up:
-        rates = ", ".join(f"{sample.rate:,.0f}" for sample in series.samples)
-        parts.append(f"Warm-up of {series.entry}, in requests a second: {rates}.")
+        costs = "; ".join(f"{sample.cpu_us:,.0f}" for sample in series.samples)
+        parts.append(f"Warm-up of {series.entry}, in CPU µs/request: {costs}.")
     parts.append(f"Versions: {'; '.join(f'{name} {version}' for name, version in results.versions.items())}.")
     return "\n\n".join(filter(None, parts)) + "\n"

@@ -41,9 +41,11 @@ def _against(field: list[Series], credential: Credential, unsecured: Series | No
     faster, steadier = f"2.5 times the fastest login gateway ({load})", f"a lower p99 than any of them ({load})"
     # With one of the three left out, nobody knows which is the fastest.
     if ours and {series.entry.gateway for series in rivals} == set(LOGIN_GATEWAYS):
-        best = max(rivals, key=lambda series: series.rate)
-        ratio = ours.rate / max(best.rate, 1)
-        yield _judge(faster, f"{ratio:.2f} times {best.entry.gateway}", ratio >= 2.5, ours, *rivals)
+        ratios: dict[str, float] = {}
+        for rival in sorted(rivals, key=lambda series: -series.rate):
+            ratios.setdefault(rival.entry.gateway, ours.rate / max(rival.rate, 1))
+        figure = ", ".join(f"{ratio:.2f} times {name}" for name, ratio in ratios.items())
+        yield _judge(faster, figure, min(ratios.values()) >= 2.5, ours, *rivals)
         best = min(rivals, key=lambda series: series.p99_ms)
         figure = f"{ours.p99_ms:.1f} ms; {best.entry.gateway} {best.p99_ms:.1f} ms"
         yield _judge(steadier, figure, ours.p99_ms < best.p99_ms, ours, *rivals)
