@@ -1,6 +1,7 @@
 import json
 import secrets
 from concurrent.futures import ThreadPoolExecutor
+from urllib.parse import quote
 
 import jwt
 import pytest
@@ -8,6 +9,7 @@ from cryptography.hazmat.primitives import serialization
 from cryptography.hazmat.primitives.asymmetric import ec, rsa
 
 from teapot_loadtest import signin
+from teapot_service.paging import to_cursor
 from tests.support import wait_until
 
 ADMINISTER = "IDENTITY:ADMINISTRATION:FULL"
@@ -411,3 +413,40 @@ def test_lifetimes_that_were_half_set_are_put_back(identity):
         identity.wire.calls_left = None
     assert identity.call("GET", "/token-lifetimes")["USER"]["outside_seconds"] == 300
     wait_until(lambda: in_keycloak() == {"300"})
+
+
+def test_odd_text_in_any_field_is_never_a_server_error(identity):
+    user = f"/api/identity/users/{identity.new_user()['id']}"
+    odd = [
+        "\0",
+        "\ud800",
+        "%",
+        '"',
+        "'",
+        "\\",
+        "*",
+        "..",
+        "$where",
+        "a@b",
+        "İ@ß.é",
+        "\u202e",
+        "😀" * 100,
+        "x@" + "y" * 250,
+    ]
+    identity.sign_in_administrator()
+    headers = identity.administrator | {"Content-Type": "application/json"}
+    for text in odd:
+        quoted = quote(text, safe="", errors="surrogatepass")
+        for method, url, body in [
+            ("PATCH", user, {"name": text}),
+            ("PATCH", user, {"email": text}),
+            ("PATCH", "/api/identity/roles/guest", {"permissions": [text], "description": text}),
+            ("GET", f"/api/identity/users?search={quoted}", None),
+            ("GET", f"/api/identity/roles/{quoted}", None),
+        ]:
+            reply = identity.http.request(method, url, content=json.dumps(body) if body else None, headers=headers)
+            assert reply.status_code in (200, 400, 404, 422), (url, body, reply.text)
+    for key in ("\0", "-1", "999999999", "0000000000000-", "9999999999999-x"):
+        for name in ("users", "roles", "audit"):
+            reply = identity.http.get(f"/api/identity/{name}?cursor={to_cursor(key)}", headers=headers)
+            assert reply.status_code in (200, 422), (name, key, reply.text)

@@ -5,6 +5,7 @@ import secrets
 import time
 
 import httpx
+import jwt
 import pytest
 
 from teapot_guard import Caller, ProviderUnavailable, RoleMapping
@@ -143,3 +144,32 @@ async def test_no_proof_is_accepted_while_the_replay_store_is_away():
     async with store.connect(f"valkey://127.0.0.1:{free_port()}") as nowhere:
         with pytest.raises(ProviderUnavailable):
             await ValkeyReplayStore(nowhere, "x").first_use("proof", 1)
+
+
+async def test_new_permissions_and_revoke_everything_reach_a_warm_cache(system, identity):
+    with system.valkey() as valkey:
+        valkey.delete(trade_feed.stream(identity.name))  # the holds of changes that other tests cut short
+    role = identity.new_role("TEA:TEAS:FULL")
+    token = identity.sign_in(identity.new_user(role)["username"]).access_token
+    caller = Caller.from_claims(jwt.decode(token, options={"verify_signature": False}), token, RoleMapping())
+    secret = system.folder.secret("trade-gateway").read_text()
+    async with (
+        store.connect(system.site.valkey_url, system.folder.secret("valkey")) as valkey,
+        Trader(url=identity.url, client_id="gateway", secret=secret, valkey=valkey, namespace=identity.name) as trader,
+    ):
+
+        async def cached_permissions():
+            async with asyncio.timeout(20):
+                while (inside := await trader.trade(caller, "tea")) != await trader.trade(caller, "tea"):
+                    await asyncio.sleep(0.05)
+            return jwt.decode(inside, options={"verify_signature": False})["permissions"]
+
+        assert "TEAS:FULL" in await cached_permissions()
+        await asyncio.to_thread(identity.call, "PATCH", f"/roles/{role}", {"permissions": []})
+        await asyncio.sleep(1)
+        assert await cached_permissions() == []
+
+        await asyncio.to_thread(identity.call, "POST", "/revocation")
+        await asyncio.sleep(1)
+        with pytest.raises(TradeRefused, match="revoked"):
+            await trader.trade(caller, "tea")

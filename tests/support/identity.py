@@ -64,6 +64,7 @@ class OwnIdentity:
             secrets_dir=self.system.folder.secrets,
             gateways={name: [url] for name, url in gateways.items()},
             inner_gateways=gateways,
+            pages=["http://localhost:1"],
         )
         apply.apply(document.load(settings, folder) | {"realm": self.name}, settings)
 
