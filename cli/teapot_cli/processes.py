@@ -20,7 +20,7 @@ import psutil
 from teapot_cli.errors import TeapotError
 from teapot_cli.folder import DataFolder, write_atomically
 
-STOP_SECONDS = 15  # between SIGTERM and SIGKILL
+STOP_SECONDS = 20  # between SIGTERM and SIGKILL: longer than the services take to drain
 _LOG_BYTES = 20 * 1024 * 1024
 # Settings that the user's shell holds for other purposes must not reach the children.
 _NOT_INHERITED = ("TEAPOT_", "KC_", "KCRAW_", "QUARKUS_", "SUPERVISOR_", "COVERAGE_")

@@ -105,6 +105,7 @@ def test_a_service_with_another_authoritys_certificate_is_not_called(pair, tmp_p
             finally:
                 impostor.terminate()
         system.start(process.name)
+    assert "CERTIFICATE_VERIFY_FAILED" in system.log_file("client/gateway").read_text()
     wait_until(lambda: brew(system, "client", headers).status_code == 201)
 
 
