@@ -58,4 +58,5 @@ class Site:
 
     @property
     def mongodb_url(self) -> str:
-        return f"mongodb://127.0.0.1:{self.port('mongodb')}/?directConnection=true"
+        # This server hangs up after five idle minutes, and the driver would fail the next request on that connection.
+        return f"mongodb://127.0.0.1:{self.port('mongodb')}/?directConnection=true&maxIdleTimeMS=120000"

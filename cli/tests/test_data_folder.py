@@ -1,15 +1,19 @@
 import socket
 import ssl
 import stat
+import sys
 from pathlib import Path
 
+import pymongo
 import pytest
 
 from teapot_cli import ports
 from teapot_cli.certificates import Certificates
 from teapot_cli.errors import TeapotError
 from teapot_cli.folder import DataFolder, State
+from teapot_cli.site import Site
 from teapot_service.secret_files import hand_out
+from tests.support import run
 
 
 @pytest.mark.parametrize("name", ["password", "key.pem"])
@@ -63,6 +67,13 @@ def test_a_name_keeps_its_port_until_the_block_is_full():
     assert ports.inner_port(state, "7") == given[7]
     with pytest.raises(TeapotError, match="inner ports are in use"):
         ports.inner_port(state, "one more")
+
+
+def test_the_driver_gives_up_an_idle_connection_before_the_database_does(tmp_path):
+    limit = run(sys.executable, "-c", "from secantus import server; print(server.DEFAULT_CLIENT_IDLE_TIMEOUT_S)")
+    url = Site(DataFolder(tmp_path), State(block=16_000)).mongodb_url
+    with pymongo.MongoClient(url, connect=False) as client:
+        assert client.options.pool_options.max_idle_time_seconds < float(limit)
 
 
 def handshake(certificates, hostname):

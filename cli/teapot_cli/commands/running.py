@@ -126,7 +126,11 @@ def status(
         print(json.dumps(found, indent=2))
         return
     site = system.site
-    addresses = {"keycloak": site.keycloak_url, "valkey": site.valkey_url, "mongodb": site.mongodb_url}
+    addresses = {
+        "keycloak": site.keycloak_url,
+        "valkey": site.valkey_url,
+        "mongodb": site.mongodb_url.partition("/?")[0],
+    }
     in_registry = {}
     for name, stack in system.stacks.items():
         addresses |= dict.fromkeys(stack.processes, "")
