@@ -39,13 +39,11 @@ def http(parts):
             part.start()
         part.thaw()
 
-    def poured_by(milk):
-        request_id = parts.http.post("/api/cups", json=WITH_MILK).raise_for_status().headers["x-request-id"]
-        parts.http.get(milk.url + "/healthz")  # By its reply, the request before it has been logged.
-        return request_id in milk.log.read_text()
+    def both_take_turns():
+        cups = [parts.http.post("/api/cups", json=WITH_MILK).raise_for_status() for _ in parts.milks]
+        return all(any(cup.headers["x-request-id"] in milk.log.read_text() for cup in cups) for milk in parts.milks)
 
-    for milk in parts.milks:
-        wait_until(lambda milk=milk: poured_by(milk), ignoring=(httpx.HTTPError,))
+    wait_until(both_take_turns, ignoring=(httpx.HTTPError,))
     return parts.http
 
 
