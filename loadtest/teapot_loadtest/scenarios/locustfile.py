@@ -3,6 +3,7 @@
 locust -f locustfile.py --host http://localhost:8181 Steady
 """
 
+import logging
 import time
 from collections import defaultdict, deque
 from typing import Any
@@ -19,6 +20,8 @@ from teapot_loadtest.scenarios.user import TeapotUser, shared_login
 from teapot_loadtest.scenarios.window import Window
 
 JUG_MILLILITRES = 1_000_000
+
+logging.getLogger("httpx").setLevel(logging.WARNING)  # it would log each address of a sign-in, with its code
 
 
 class Burst(TeapotUser):
