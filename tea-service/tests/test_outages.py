@@ -11,6 +11,8 @@ from pymongo import MongoClient
 from tests.support import wait_until
 from tests.support.kitchen import problem, spare_mongodb, spare_service, spare_valkey
 
+pytestmark = pytest.mark.slow
+
 WITH_MILK = {"tea": "sencha", "milk": True}
 MAX_REQUESTS = 3
 

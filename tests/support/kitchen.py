@@ -45,6 +45,7 @@ class Spare:
 
     def freeze(self):
         self.process.send_signal(signal.SIGSTOP)
+        os.waitpid(self.process.pid, os.WUNTRACED)  # Its other threads run on for a moment.
 
     def thaw(self):
         self.process.send_signal(signal.SIGCONT)

@@ -18,6 +18,8 @@ from teapot_service.problems import Problem, unavailable
 from teapot_service.settings import MongoDBSettings
 
 MAX_CONNECTIONS = 32
+# Servers and firewalls drop idle connections (secantusdb after 300 s), which the driver learns from a failed write.
+IDLE_SECONDS = 60.0
 RETRY_SECONDS = 0.5
 
 Document = dict[str, Any]
@@ -52,6 +54,7 @@ class Database:
             heartbeatFrequencyMS=1000,
             serverMonitoringMode="poll",
             maxPoolSize=MAX_CONNECTIONS,
+            maxIdleTimeMS=round(IDLE_SECONDS * 1000),
             retryWrites=False,  # Not every server that speaks this protocol recognises a repeated write.
             tz_aware=True,
             **options,

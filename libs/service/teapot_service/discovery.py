@@ -96,7 +96,7 @@ class Instances:
         await self._stack.aclose()
 
     def choose(self, avoid: Container[str] = ()) -> str | None:
-        """The next base URL in turn. One marked dead is a last resort: it may be back, and nothing else is there."""
+        """The next base URL in turn. If all are marked dead, the one that failed longest ago: it may be back."""
         urls = self._urls
         last_resort = None
         for _ in urls:
@@ -106,7 +106,8 @@ class Instances:
                 continue
             if url not in self._dead_until or self._dead_until[url] < time.monotonic():
                 return url
-            last_resort = last_resort or url
+            if last_resort is None or self._dead_until[url] < self._dead_until[last_resort]:
+                last_resort = url
         return last_resort
 
     def mark_dead(self, url: str) -> None:

@@ -19,6 +19,7 @@ KEEP_ALIVE_SECONDS = 75  # Longer than callers keep an idle connection, so that 
 DRAIN_SECONDS = 15
 
 _WATCH_SECONDS = 1
+_TLS_CLOSE_SECONDS = 2
 _NOWHERE: Any = deque(maxlen=0)
 
 
@@ -109,6 +110,16 @@ class LimitedProtocol(HttpToolsProtocol):
     def resume_writing(self) -> None:
         self._unsent = 0
         super().resume_writing()
+
+    def shutdown(self) -> None:
+        super().shutdown()
+        if self.scheme == "https" and self.transport.is_closing():
+            # Closing TLS waits for the caller's answer, and a connection idle in a pool is not being read.
+            self.loop.call_later(_TLS_CLOSE_SECONDS, self._abort_if_open)
+
+    def _abort_if_open(self) -> None:
+        if self in self.connections:
+            self.transport.abort()
 
     def _watch(self) -> None:
         if self not in self.connections:  # It has become a WebSocket.

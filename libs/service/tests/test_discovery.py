@@ -47,6 +47,13 @@ def test_a_dead_instance_is_a_last_resort_until_its_time_is_up(monkeypatch):
     assert {instances.choose() for _ in range(4)} == {A, B}
 
 
+def test_of_the_dead_the_one_that_failed_longest_ago_is_tried():
+    instances = Instances("milk", urls=[A, B])
+    for failed, other in [(A, B), (B, A), (A, B)]:
+        instances.mark_dead(failed)
+        assert instances.choose() == other
+
+
 async def test_instances_come_and_go_within_their_namespace(valkey):
     async with Instances("milk", valkey=valkey, namespace="one") as instances, registration(valkey, "milk", A, "one"):
         async with registration(valkey, "milk", B, "one"):

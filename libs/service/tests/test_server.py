@@ -1,11 +1,13 @@
 """The server's limits, over real sockets."""
 
 import socket
+import ssl
 import sys
 
 import psutil
 import pytest
 
+from teapot_cli.certificates import Certificates
 from teapot_service.server import MAX_HEAD_BYTES
 from tests.support import free_port, wait_until
 from tests.support.kitchen import Spare
@@ -25,13 +27,15 @@ async def app(scope, receive, send):
     await send({"type": "http.response.body", "body": body})
 
 server.HEAD_SECONDS = server.STALL_SECONDS = 1
-server.serve(app, listen=sys.argv[1], lifespan="off")
+server.DRAIN_SECONDS = 3600
+tls = dict(zip(["tls_certificate_file", "tls_key_file"], sys.argv[2:]))
+server.serve(app, listen=sys.argv[1], lifespan="off", **tls)
 """
 
 
-def start(folder):
+def start(folder, *tls_files):
     port = free_port()
-    return Spare(folder, port, [sys.executable, "-c", PROGRAM, f"127.0.0.1:{port}"]).listening()
+    return Spare(folder, port, [sys.executable, "-c", PROGRAM, f"127.0.0.1:{port}", *tls_files]).listening()
 
 
 @pytest.fixture(scope="module")
@@ -138,3 +142,17 @@ def test_sigterm_lets_a_request_finish(tmp_path):
         under_way.sendall(b"x")
         assert until_closed(under_way).startswith(b"HTTP/1.1 200")
         server.process.wait(30)
+
+
+def test_an_idle_tls_connection_does_not_hold_up_the_end(tmp_path):
+    certificates = Certificates.at(tmp_path)
+    certificates.ensure()
+    trust = ssl.create_default_context(cafile=certificates.ca_file)
+    with (
+        start(tmp_path, certificates.certificate_file, certificates.key_file) as server,
+        trust.wrap_socket(connect(server, b""), server_hostname="localhost") as idle,
+    ):
+        idle.sendall(b"GET / HTTP/1.1\r\n\r\n")
+        assert idle.recv(65536).startswith(b"HTTP/1.1 200")
+        server.process.terminate()
+        server.process.wait(20)  # uvloop alone would wait 30 s.
