@@ -108,9 +108,10 @@ class Tab:
         for number in itertools.count(2):
             expect(shelf.locator("[aria-busy=false]")).to_be_visible()
             if self.link(tea).is_visible():
-                return self
+                break
             self.button("Next").click()
             expect(shelf).to_contain_text(f"Page {number}")
+        return self
 
     def order(self, tea, *, milk=False):
         """Brew by name, and give the status of the reply."""

@@ -94,6 +94,7 @@ def test_a_control_names_its_role_and_can_be_tried_anyway(visit, stack):
     expect(tab.card("Counts").get_by_role("alert")).to_contain_text("403")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("stack", ["resource-server", "policy"])
 def test_the_hints_agree_with_the_services(visit, api, stack):
     for user in ("guest", "client-admin") if stack == "resource-server" else ("privileged",):

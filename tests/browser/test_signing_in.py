@@ -142,7 +142,7 @@ def test_signing_out_in_one_tab_shows_in_the_other(visit, stack):
     assert second.order("sencha") == 401
 
 
-@pytest.mark.parametrize("stack", [*SECURED, "introspection"])
+@pytest.mark.parametrize("stack", [*SECURED, pytest.param("introspection", marks=pytest.mark.slow)])
 def test_a_login_that_ends_in_mid_use_keeps_what_was_typed(visit, admin, new_user, new_client, tea_name, stack):
     user, name = new_user("realm:tea_admin"), tea_name(stack)
     tab = visit(stack, path=None)
