@@ -22,7 +22,7 @@ from starlette.types import Receive, Send
 from teapot_gateway import Settings, build
 from teapot_gateway.call import Call
 from teapot_gateway.headers import Headers, for_caller
-from teapot_gateway.proxy import Proxy, Watch
+from teapot_gateway.proxy import Proxy
 from teapot_gateway.replies import Replies
 from teapot_gateway.routes import Route
 from teapot_service.server import serve
@@ -40,9 +40,7 @@ class PyreqwestProxy(Proxy):
         self._replies = replies
         self._client: Client = ClientBuilder().no_proxy().follow_redirects(False).http1_lower_case_headers().build()
 
-    async def forward(
-        self, call: Call, route: Route, credentials: Headers, receive: Receive, send: Send, until_ended: Watch | None
-    ) -> None:
+    async def forward(self, call: Call, route: Route, credentials: Headers, receive: Receive, send: Send) -> None:
         target = route.target(call.scope["raw_path"], call.scope["query_string"]).decode()
         request = self._client.request(call.method, f"{route.upstream.instances.choose()}{target}")
         request = request.headers([(name.decode(), value.decode()) for name, value in call.for_upstream(credentials)])

@@ -4,7 +4,6 @@ import logging
 from collections.abc import Callable
 from contextlib import AbstractAsyncContextManager
 from dataclasses import dataclass
-from functools import partial
 from time import perf_counter
 
 from starlette.routing import Router
@@ -18,7 +17,7 @@ from teapot_gateway.greetings import Answer
 from teapot_gateway.headers import Headers
 from teapot_gateway.login.next import login_address
 from teapot_gateway.metrics import Metrics
-from teapot_gateway.proxy import Proxy, Watch
+from teapot_gateway.proxy import Proxy
 from teapot_gateway.replies import Replies, date_header
 from teapot_gateway.routes import Route, RouteTable
 from teapot_gateway.websocket import WebSocketProxy, check_origin
@@ -74,13 +73,11 @@ class Gateway:
             check_origin(call)
             proxy = self.websockets
         credentials: Headers = []
-        until_ended: Watch | None = None
         if self.gate is None:
             credentials = [(name, call.own[name]) for name in (b"authorization", b"dpop") if name in call.own]
         elif not route.is_public(call.path):
-            caller, credentials = await self.gate.admit(call, route.settings)
-            until_ended = partial(self.gate.until_ended, call, caller, route.settings)
-        await proxy.forward(call, route, credentials, receive, send, until_ended)
+            credentials = await self.gate.admit(call, route.settings)
+        await proxy.forward(call, route, credentials, receive, send)
 
     async def _serve_own(self, call: Call, receive: Receive, send: Send) -> None:
         if call.scope["type"] == "websocket":

@@ -12,6 +12,7 @@ from starlette.types import Scope
 
 from teapot_gateway.headers import COOKIE_FAMILY, Headers, Kind, kind_of, without_named_in
 from teapot_gateway.settings import Settings
+from teapot_guard import Caller
 from teapot_service.problems import Problem
 
 SAFE_METHODS = frozenset({"GET", "HEAD", "OPTIONS"})
@@ -48,6 +49,7 @@ class Site:
 
 class Call:
     __slots__ = (
+        "caller",
         "checked",
         "cookies",
         "credential",
@@ -73,6 +75,7 @@ class Call:
         self.method: str = scope.get("method", "GET")
         self.peer: str = scope["client"][0] if scope["client"] else "unknown"
         self.path = ""  # decoded; set by routing
+        self.caller: Caller | None = None  # set by the gate
         self.status = 0  # of the reply, once it has begun
         self.refusal: str | None = None  # the code of the gateway's own problem, for the log
         self.credential = "none"  # this and `checked` go into the hop report

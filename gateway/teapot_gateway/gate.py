@@ -12,7 +12,7 @@ from teapot_guard import Caller, GuardError, MissingRole
 from teapot_service.problems import Problem
 from teapot_service.trade import Trader, TradeRefused
 
-CONFIRM_SECONDS = 0.5
+CONFIRM_SECONDS = 0.25
 OWN_AUDIENCE = "gateway"
 
 
@@ -23,16 +23,16 @@ class Gate:
         self._authenticator = authenticator
         self._trader = trader
 
-    async def admit(self, call: Call, route: RouteSettings) -> tuple[Caller, headers.Headers]:
-        """The caller, and the headers that speak for them at the upstream."""
-        caller = await self._authenticator.authenticate(call)
+    async def admit(self, call: Call, route: RouteSettings) -> headers.Headers:
+        """The headers that speak for the caller at the upstream."""
+        call.caller = caller = await self._authenticator.authenticate(call)
         if route.roles:
             require(call, caller, route.roles)
         token = await self._trade(self._trader, call, caller, route.service) if self._trader else caller.token
         credentials = [(b"authorization", b"Bearer " + token.encode())] if route.pass_token else []
         if route.pass_identity:
             credentials += headers.identity(caller)
-        return caller, credentials
+        return credentials
 
     async def identify(self, call: Call) -> Caller:
         """For the gateway's own routes, where a locked user must be out as well."""
@@ -42,7 +42,7 @@ class Gate:
         return caller
 
     async def until_ended(self, call: Call, caller: Caller, route: RouteSettings) -> None:
-        """Return once the caller would no longer be admitted, or that cannot be told."""
+        """Return once an admitted caller would no longer be admitted, or that cannot be told."""
         with suppress(Problem, GuardError):
             while current := await self._authenticator.confirm(call, caller):
                 if route.roles and current.roles.isdisjoint(route.roles):

@@ -2,7 +2,7 @@
 
 import asyncio
 import logging
-from collections.abc import Callable, Coroutine
+from collections.abc import Callable
 from functools import partial
 
 from starlette.types import Receive, Send
@@ -10,26 +10,24 @@ from starlette.types import Receive, Send
 from teapot_gateway import upstreams
 from teapot_gateway.body import CallerLeft, RequestBody
 from teapot_gateway.call import SAFE_METHODS, Call
+from teapot_gateway.gate import Gate
 from teapot_gateway.headers import Headers, for_caller
 from teapot_gateway.hop import Broken, Connection, Pool, TimedOut, Unreachable
 from teapot_gateway.replies import Replies
 from teapot_gateway.routes import Route
+from teapot_guard import Caller
 
 log = logging.getLogger(__name__)
 
-Watch = Callable[[], Coroutine[None, None, None]]
-
 
 class Proxy:
-    def __init__(self, pool: Pool, replies: Replies, body_seconds: float) -> None:
+    def __init__(self, pool: Pool, replies: Replies, gate: Gate | None, body_seconds: float) -> None:
+        self._gate = gate
         self._pool = pool
         self._replies = replies
         self._body_seconds = body_seconds
 
-    async def forward(
-        self, call: Call, route: Route, credentials: Headers, receive: Receive, send: Send, until_ended: Watch | None
-    ) -> None:
-        """`until_ended` returns when the caller's login or token has ended; an event stream is then closed."""
+    async def forward(self, call: Call, route: Route, credentials: Headers, receive: Receive, send: Send) -> None:
         body = None
         if b"content-length" in call.own or b"transfer-encoding" in call.own:
             body = RequestBody(call, receive, route.settings.max_body_bytes, self._body_seconds)
@@ -47,7 +45,7 @@ class Proxy:
             if connection.complete:
                 await send({"type": "http.response.body", "body": connection.take()})
             else:
-                await _stream(connection, body, receive, send, until_ended)
+                await self._stream(call, route, connection, body, receive, send)
         except (Broken, TimedOut) as error:
             # Too late for a status. Leaving the reply unfinished closes the connection, which the caller can tell.
             log.warning("reply cut short", extra={"upstream": origin, "cause": repr(error)})
@@ -102,30 +100,33 @@ class Proxy:
                 tried = tried if connection.reused else (*tried, origin)
         raise failure()
 
+    async def _stream(
+        self, call: Call, route: Route, connection: Connection, body: RequestBody | None, receive: Receive, send: Send
+    ) -> None:
+        watchers = [asyncio.create_task(_fail_when_caller_leaves(connection, body, receive))]
+        is_events = dict(connection.headers).get(b"content-type", b"").startswith(b"text/event-stream")
+        if is_events and self._gate and call.caller:
+            ending = _finish_with_login(connection, self._gate, call, call.caller, route)
+            watchers.append(asyncio.create_task(ending))
+        try:
+            more = True
+            while more:
+                chunk = await connection.read()
+                more = not connection.complete
+                await send({"type": "http.response.body", "body": chunk, "more_body": more})
+        finally:
+            for watcher in watchers:
+                watcher.cancel()
 
-async def _stream(
-    connection: Connection, body: RequestBody | None, receive: Receive, send: Send, until_ended: Watch | None
-) -> None:
-    async def hang_up() -> None:
-        if body:
-            await body.sent()
-        while (await receive())["type"] != "http.disconnect":
-            pass
-        connection.fail(CallerLeft())
 
-    async def end_with_login(watch: Watch) -> None:
-        await watch()
-        connection.finish()
+async def _fail_when_caller_leaves(connection: Connection, body: RequestBody | None, receive: Receive) -> None:
+    if body:
+        await body.sent()
+    while (await receive())["type"] != "http.disconnect":
+        pass
+    connection.fail(CallerLeft())
 
-    watchers = [asyncio.create_task(hang_up())]
-    if until_ended and dict(connection.headers).get(b"content-type", b"").startswith(b"text/event-stream"):
-        watchers.append(asyncio.create_task(end_with_login(until_ended)))
-    try:
-        more = True
-        while more:
-            chunk = await connection.read()
-            more = not connection.complete
-            await send({"type": "http.response.body", "body": chunk, "more_body": more})
-    finally:
-        for watcher in watchers:
-            watcher.cancel()
+
+async def _finish_with_login(connection: Connection, gate: Gate, call: Call, caller: Caller, route: Route) -> None:
+    await gate.until_ended(call, caller, route.settings)
+    connection.finish()

@@ -12,9 +12,10 @@ from websockets.frames import EXTERNAL_CLOSE_CODES, CloseCode
 
 from teapot_gateway import upstreams
 from teapot_gateway.call import Call
+from teapot_gateway.gate import Gate
 from teapot_gateway.headers import Headers, for_caller
-from teapot_gateway.proxy import Watch
 from teapot_gateway.routes import Route
+from teapot_guard import Caller
 from teapot_service.problems import Problem
 
 MAX_MESSAGE_BYTES = 1024 * 1024
@@ -37,12 +38,11 @@ def check_origin(call: Call) -> None:
 
 
 class WebSocketProxy:
-    def __init__(self, tls: ssl.SSLContext) -> None:
+    def __init__(self, tls: ssl.SSLContext, gate: Gate | None) -> None:
+        self._gate = gate
         self._tls = tls
 
-    async def forward(
-        self, call: Call, route: Route, credentials: Headers, receive: Receive, send: Send, until_ended: Watch | None
-    ) -> None:
+    async def forward(self, call: Call, route: Route, credentials: Headers, receive: Receive, send: Send) -> None:
         await receive()  # websocket.connect
         route.upstream.enter()
         try:
@@ -53,9 +53,9 @@ class WebSocketProxy:
             call.status = 101
             await send(_acceptance(call, upstream))
             jobs = [_to_upstream(receive, upstream), _to_caller(upstream, send)]
+            if self._gate and call.caller:
+                jobs.append(_close_with_login(self._gate, call, call.caller, route))
             tasks = [asyncio.create_task(job) for job in jobs]
-            if until_ended:
-                tasks.append(asyncio.create_task(_close_when_ended(until_ended)))
             try:
                 done, _ = await asyncio.wait(tasks, return_when=asyncio.FIRST_COMPLETED)
             finally:
@@ -133,6 +133,6 @@ async def _to_caller(upstream: ClientConnection, send: Send) -> tuple[int, str]:
     return _sendable(upstream.close_code, upstream.close_reason)
 
 
-async def _close_when_ended(until_ended: Watch) -> tuple[int, str]:
-    await until_ended()
+async def _close_with_login(gate: Gate, call: Call, caller: Caller, route: Route) -> tuple[int, str]:
+    await gate.until_ended(call, caller, route.settings)
     return CloseCode.POLICY_VIOLATION, "The login has ended."

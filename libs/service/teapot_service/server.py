@@ -1,6 +1,7 @@
 """uvicorn on uvloop and httptools, with the limits that it lacks."""
 
 import asyncio
+import gc
 from collections import deque
 from http import HTTPStatus
 from pathlib import Path
@@ -19,6 +20,7 @@ KEEP_ALIVE_SECONDS = 75  # Longer than callers keep an idle connection, so that 
 DRAIN_SECONDS = 15
 
 _WATCH_SECONDS = 1
+_GC_THRESHOLD = 5000
 _TLS_CLOSE_SECONDS = 2
 _NOWHERE: Any = deque(maxlen=0)
 
@@ -36,6 +38,7 @@ class LimitedProtocol(HttpToolsProtocol):
 
     _chunk_bytes = 0  # The size of the data being parsed.
     _held_bytes = 0  # What the parser has taken since it last gave a head or a piece of a body.
+    _idle = False  # Between a reply and the next request's first byte.
     _waited = 0
     _unsent = 0
     _stalled = 0
@@ -49,7 +52,8 @@ class LimitedProtocol(HttpToolsProtocol):
         super().connection_lost(exc)
 
     def data_received(self, data: bytes) -> None:
-        self._unset_keepalive_if_required()
+        if self._idle:
+            self._idle, self._waited = False, 0
         self._chunk_bytes = size = len(data)
         self._held_bytes += size
         try:
@@ -107,6 +111,14 @@ class LimitedProtocol(HttpToolsProtocol):
         self._held_bytes = 0
         super().on_body(body)
 
+    def on_response_complete(self) -> None:
+        if self.pipeline:
+            super().on_response_complete()
+        elif not self.transport.is_closing():
+            # uvicorn would set a timer after each reply, and cancel it at each request.
+            self.flow.resume_reading()
+            self._idle = True
+
     def resume_writing(self) -> None:
         self._unsent = 0
         super().resume_writing()
@@ -137,11 +149,10 @@ class LimitedProtocol(HttpToolsProtocol):
 
     def _watch_head(self) -> None:
         serving = self.cycle is not None and not self.cycle.response_complete
-        idle = self.timeout_keep_alive_task is not None
-        self._waited = 0 if serving or idle else self._waited + _WATCH_SECONDS
-        if self._waited <= HEAD_SECONDS or self.transport.is_closing():
+        self._waited = 0 if serving else self._waited + _WATCH_SECONDS
+        if self._waited <= (self.timeout_keep_alive if self._idle else HEAD_SECONDS) or self.transport.is_closing():
             return
-        if self._held_bytes:
+        if self._held_bytes and not self._idle:
             self._refuse(Problem(408, "request_timeout", f"The headers took more than {HEAD_SECONDS} seconds."))
         else:
             self.transport.close()
@@ -192,4 +203,8 @@ def serve(
         "timeout_keep_alive": KEEP_ALIVE_SECONDS,
         "timeout_graceful_shutdown": DRAIN_SECONDS,
     }
+    # Requests leave next to no cycles, so looking for them after every 700 objects is wasted work.
+    gc.collect()
+    gc.freeze()
+    gc.set_threshold(_GC_THRESHOLD)
     uvicorn.run(app, **options | uvicorn_options)

@@ -29,7 +29,7 @@ async def app(scope, receive, send):
 server.HEAD_SECONDS = server.STALL_SECONDS = 1
 server.DRAIN_SECONDS = 3600
 tls = dict(zip(["tls_certificate_file", "tls_key_file"], sys.argv[2:]))
-server.serve(app, listen=sys.argv[1], lifespan="off", **tls)
+server.serve(app, listen=sys.argv[1], lifespan="off", timeout_keep_alive=5, **tls)
 """
 
 
@@ -119,6 +119,11 @@ def test_a_slow_head_is_cut_off_but_a_slow_body_and_a_kept_connection_are_not(se
     kept.sendall(head(1) + b"\r\n\r\n")
     assert until_closed(uploading).startswith(b"HTTP/1.1 200")
     assert until_closed(kept).startswith(b"HTTP/1.1 200")
+
+
+def test_an_idle_connection_is_closed_without_a_word(server):
+    reply = until_closed(connect(server, b"GET / HTTP/1.1\r\nhost: a\r\n\r\n"))
+    assert (reply.count(b"HTTP/1.1"), reply.endswith(b"host")) == (1, True)
 
 
 def test_a_caller_who_never_reads_is_dropped(server):

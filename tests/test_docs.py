@@ -1,0 +1,58 @@
+"""The manual against the product: its links, its error codes, and the README's curl examples."""
+
+import os
+import re
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+from tests.support import ROOT
+
+PAGES = sorted([ROOT / "README.md", *ROOT.glob("docs/*.md"), *ROOT.glob("examples/*/*.md"), *ROOT.glob("libs/*/*.md")])
+CODE = re.compile(r'(?:Problem\(\s*[^,"]+,|unavailable\(|__init__\(\d+,|\bcode =)\s*"([a-z_]+)"')
+
+
+def prose(page):
+    return re.sub(r"```.*?```", "", page.read_text(), flags=re.DOTALL)
+
+
+def anchors(page):
+    headings = re.findall(r"^#+ (.+)$", prose(page), re.MULTILINE)
+    return {re.sub(r"[^\w -]", "", heading).lower().replace(" ", "-") for heading in headings}
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: str(page.relative_to(ROOT)))
+def test_every_link_leads_somewhere(page):
+    for target, anchor in re.findall(r"\]\((?!https?:)([^)#]*)#?([^)]*)\)", prose(page)):
+        path = page.parent / target if target else page
+        assert path.exists(), target
+        assert not anchor or anchor in anchors(path), f"{target}#{anchor}"
+
+
+def test_the_readme_lists_every_page():
+    readme = (ROOT / "README.md").read_text()
+    assert [page.name for page in ROOT.glob("docs/*.md") if f"(docs/{page.name})" not in readme] == []
+
+
+def test_every_error_code_of_the_gateway_is_explained():
+    sources = [*ROOT.glob("gateway/teapot_gateway/**/*.py"), ROOT / "libs/service/teapot_service/server.py"]
+    codes = {code for source in sources for code in CODE.findall(source.read_text())}
+    assert {"login_stale", "upstream_timeout", "headers_too_large"} <= codes
+    page = (ROOT / "docs/troubleshooting.md").read_text()
+    assert {code for code in codes if f"`{code}`" not in page} == set()
+
+
+def test_the_readmes_curl_examples_print_what_it_shows(system, credentials):
+    with system.http(headers=credentials(None, "tea-admin")) as http:  # Other tests may have emptied the jug.
+        http.put(f"{system.url('resource-server')}/api/milk", json={"millilitres": 10_000}).raise_for_status()
+    [block] = re.findall(r"```console\n(.*?)```", (ROOT / "README.md").read_text(), re.DOTALL)
+    block = re.sub(r"localhost:818(\d)", lambda match: f"localhost:{system.site.state.port + int(match[1])}", block)
+    lines = block.replace("\\\n", "").splitlines()
+    script = "\n".join(f"{line[2:]}; echo" for line in lines if line.startswith("$ "))
+    path = f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"
+    environment = os.environ | {"TEAPOT_DATA_DIR": str(system.folder.path), "PATH": path, "NO_PROXY": "localhost"}
+    printed = subprocess.run(["sh", "-ec", script], env=environment, capture_output=True, text=True, check=True).stdout
+
+    assert [line for line in printed.splitlines() if line] == [line for line in lines if not line.startswith("$ ")]
