@@ -16,7 +16,9 @@ def extend(stack: Stack) -> None:
     tls = None
     if files := site.tls:
         tls = TLSSettings(**vars(files))
-        command += [f"--tls-cert-file={files.certificate_file}", f"--tls-private-key-file={files.key_file}"]
+        # Relative to the data folder, where processes run: OPA would cut an absolute path at a colon.
+        certificate, key = (file.relative_to(site.folder.path) for file in (files.certificate_file, files.key_file))
+        command += [f"--tls-cert-file={certificate}", f"--tls-private-key-file={key}"]
     stack.add_process("opa", command, ready=f"{site.inner_url(opa_port)}/health")
 
     envoy = ensure_envoy(stack.say)
