@@ -69,6 +69,27 @@ def test_a_pouring_that_nobody_ordered_counts_as_poured_twice(cast, system):
         httpx.put(milk, json=before)
 
 
+def test_an_order_left_unanswered_by_the_next_fault_may_be_poured_late(cast, system):
+    brewer, milk = cast(Brewer, "none"), f"{system.url('none')}/api/milk"
+    before = httpx.get(milk).json()
+
+    def time_out(request):
+        if request.method == "POST":
+            raise httpx.ConnectTimeout("")
+
+    try:
+        take_turns(brewer)
+        brewer.http.event_hooks["request"].append(time_out)
+        take_turns(brewer)
+        brewer.calm_again()  # told while that order was in flight
+        brewer.http.event_hooks["request"].clear()
+        take_turns(brewer)
+        httpx.post(f"{milk}/pourings").raise_for_status()
+        assert Count.POURED_TWICE not in take_turns(brewer)
+    finally:
+        httpx.put(milk, json=before)
+
+
 @pytest.mark.parametrize(("seconds_left", "count"), [(60, Count.SIGNED_OUT), (0, Count.REFRESH_CUT_SHORT)])
 def test_a_login_that_ends_is_counted_and_excused_only_in_mid_refresh(cast, system, seconds_left, count):
     reader = cast(Reader, "client")

@@ -76,9 +76,9 @@ class Brewer(User):
         for count, times in ((Count.LOST, lost), (Count.POURED_TWICE, twice)):
             if times:
                 self.failed(count, "a pouring", times)
-        if self._calm:
-            self._calm = False
+        if self._calm and self.good_turns:  # after a failed turn the calm is over: its order may yet be poured
             self._jug.forget_unanswered()
+        self._calm = False
         self._jug.ordering()
         if self.call("POST", "/api/cups", 201, body={"tea": "sencha", "milk": True}).get("milk") is not True:
             raise self.failed(Count.BROKEN, "a cup without its milk")

@@ -19,6 +19,7 @@ TOKEN_SECONDS = 10
 """Short, so that every fault meets refreshes."""
 REFRESH_AFTER = 0.8
 """The share of a token's life after which it is refreshed; the gateway's default too."""
+RETRY_SECONDS = 0.05
 REPLY_SECONDS = 40
 """Longer than the gateway waits for a service."""
 
@@ -77,6 +78,7 @@ class User:
                     self.turn()
                 except Failed:
                     self.served_since, self.good_turns = None, 0
+                    stop.wait(RETRY_SECONDS)
                 else:
                     self.served_since = self.served_since or time.monotonic()
                     self.good_turns += 1
@@ -86,6 +88,7 @@ class User:
             self.login = self.login or Login(self.kitchen.gateways[0], self.account)
             self.login.renew(after=REFRESH_AFTER)
         except (SignInError, httpx.TransportError) as error:
+            self.scene.record.add(Count.REQUESTS)
             if self.login and "invalid_grant" in str(error):
                 raise self._signed_out("the refresh was refused") from None
             raise self._unavailable("no token from Keycloak") from None
