@@ -25,7 +25,8 @@ class Plan:
     rounds: int
     seconds: float
     """The length of one stretch of steady load, saturation or visits."""
-    rate: float = 200
+    rate: float = 100
+    """Low enough for a configuration that asks Keycloak about each request to keep up, on two cores."""
     visit_rate: float = 25
     connections: int = 32
     bursts: tuple[int, ...] = (*THESIS_BURSTS, 1000, 2000, 5000)
