@@ -28,26 +28,37 @@ def _failures(results: Results) -> Iterator[str]:
 
 
 def _added_latency(results: Results) -> Iterator[str]:
-    baseline, added = Series.of(results, NONE, "steady"), []
+    baseline, added, same = Series.of(results, NONE, "steady"), [], []
     for subject in configurations(results):
         more = Series.of(results, subject, "steady").difference(baseline, latency("p50"))
         if subject == NONE or more is None or more.interval is None:
             continue
         size = f"adds {amount(more, 'ms')}" if more.value > 0 else f"is faster by {amount(more, 'ms').lstrip('-')}"
-        added.append(f"{subject} {size if more.excludes(0) else f'makes {NO_DIFFERENCE}'}")
+        if more.excludes(0):
+            added.append(f"{subject} {size}")
+        else:
+            same.append(subject)
+    added += _no_difference(same)
     if added and (base := baseline.estimate(latency("p50"))):
         yield f"At a steady rate a request takes {number(base.value)} ms without security; {'; '.join(added)}."
 
 
 def _capacity(results: Results) -> Iterator[str]:
-    baseline, ratios = Series.of(results, NONE, "saturation"), []
+    baseline, ratios, same = Series.of(results, NONE, "saturation"), [], []
     for subject in configurations(results):
         if subject != NONE and (ratio := Series.of(results, subject, "saturation").ratio(baseline, throughput)):
-            same = comparison(ratio) == NO_DIFFERENCE
-            ratios.append(f"{subject} {f'shows {NO_DIFFERENCE}' if same else f'reaches {ratio.value:.0%} of that'}")
+            if comparison(ratio) == NO_DIFFERENCE:
+                same.append(subject)
+            else:
+                ratios.append(f"{subject} reaches {ratio.value:.0%} of that")
+    ratios += _no_difference(same)
     if ratios and (base := baseline.estimate(throughput)):
         limit = " (the load generator was the limit)" if baseline.limited_by_generator else ""
         yield f"Without security the system serves {number(base.value)} requests a second{limit}; {'; '.join(ratios)}."
+
+
+def _no_difference(subjects: list[Subject]) -> list[str]:
+    return [f"there is {NO_DIFFERENCE} for {', '.join(map(str, subjects))}"] if subjects else []
 
 
 def _cache(results: Results) -> Iterator[str]:
