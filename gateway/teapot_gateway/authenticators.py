@@ -1,13 +1,16 @@
 """Who is calling. A mode is one small authenticator."""
 
+from functools import lru_cache
 from time import time
 from typing import Protocol
 
 from teapot_gateway.call import SAFE_METHODS, Call
 from teapot_gateway.login.logins import Logins
-from teapot_gateway.login.store import digest
+from teapot_gateway.login.store import COOKIE_LENGTH, digest
 from teapot_guard import Caller, GuardError, InvalidToken, ProofChecker, Verifier, read_authorization
 from teapot_service.problems import Problem
+
+_login_id = lru_cache(maxsize=10_000)(digest)
 
 
 class LoginRequired(Problem):
@@ -108,7 +111,7 @@ def login_id_of(call: Call) -> str | None:
             if found is not None:
                 return None
             found = value
-    return digest(found) if found else None
+    return _login_id(found) if found and len(found) == COOKIE_LENGTH else None
 
 
 def check_csrf(call: Call) -> None:

@@ -52,7 +52,9 @@ def test_a_path_is_refused_or_every_server_would_serve_it_from_the_same_route(re
 
 
 @seeded
-@given(st.lists(joined("teapot_gateway", "teapot_gateway=secret", "=", ";", "; ", " ", "\t", '"', "a=1"), max_size=3))
+@given(
+    st.lists(joined("teapot_gateway", "teapot_gateway=" + "s" * 43, "=", ";", "; ", " ", "\t", '"', "a=1"), max_size=3)
+)
 def test_no_cookie_header_crashes_the_parser_or_lets_a_login_cookie_through(headers):
     scope = {"client": None, "headers": [(b"cookie", header.encode()) for header in headers]}
     call = Call(scope, GATEWAY.site)

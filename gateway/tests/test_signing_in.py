@@ -73,8 +73,8 @@ def test_a_stored_login_cannot_be_copied_under_another_cookie(site, valkey):
     def key(cookie):
         return f"teapot:{site.first.settings['name']}:login:v1:{sha256(cookie.encode()).hexdigest()}"
 
-    assert valkey.client.copy(key(site.sign_in()["Cookie"].partition("=")[2]), key("chosen"))
-    assert site.first.get("/x", headers={"Cookie": f"{site.cookie_name}=chosen"}).status_code == 401
+    assert valkey.client.copy(key(site.sign_in()["Cookie"].partition("=")[2]), key("c" * 43))
+    assert site.first.get("/x", headers={"Cookie": f"{site.cookie_name}={'c' * 43}"}).status_code == 401
 
 
 def test_a_navigation_is_redirected_and_any_other_call_gets_401(site):

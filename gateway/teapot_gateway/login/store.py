@@ -18,6 +18,7 @@ from teapot_service import problems, store
 
 log = logging.getLogger(__name__)
 
+COOKIE_LENGTH = 43  # 32 random bytes in base64
 LOAD_SECONDS = 10  # with the wait for a turn: a replica that has just started may meet thousands of logins at once
 
 _BATCH = 500

@@ -33,6 +33,31 @@ def _malformed() -> Problem:
     return Problem(400, "malformed_request", "This is not an HTTP request that can be served.")
 
 
+class _ReplyWriter:
+    """Sends a reply's head together with its body. uvicorn writes them apart, and each write is a packet."""
+
+    def __init__(self, transport: asyncio.Transport) -> None:
+        self._transport = transport
+        self._head = b""
+        self.is_closing = transport.is_closing
+
+    def write(self, data: bytes) -> None:
+        if self._head:
+            data, self._head = self._head + data, b""
+        elif data[:9] == b"HTTP/1.1 " and b"\ncontent-length: " in data:  # A stream's head must not wait.
+            self._head = data
+            return
+        self._transport.write(data)
+
+    def flush(self) -> None:
+        if self._head and not self.is_closing():
+            self.write(b"")
+
+    def close(self) -> None:
+        self.flush()
+        self._transport.close()
+
+
 class LimitedProtocol(HttpToolsProtocol):
     """Bounds a request's head in size and time, and the wait for a reader. One timer per connection, not request."""
 
@@ -45,6 +70,7 @@ class LimitedProtocol(HttpToolsProtocol):
 
     def connection_made(self, transport: asyncio.Transport) -> None:  # type: ignore[override]
         super().connection_made(transport)
+        self._writer = _ReplyWriter(transport)
         self._watchdog = self.loop.call_later(_WATCH_SECONDS, self._watch)
 
     def connection_lost(self, exc: Exception | None) -> None:
@@ -96,6 +122,7 @@ class LimitedProtocol(HttpToolsProtocol):
         self._held_bytes = self._waited = 0
         if not self.parser.should_upgrade():
             super().on_headers_complete()
+            self.cycle.transport = self._writer  # type: ignore[assignment]
             # uvicorn would add a chunked body's trailers to the headers, behind the back of any proxy in front.
             self.headers = _NOWHERE
         elif self.parser.get_method() == b"CONNECT":
@@ -112,6 +139,7 @@ class LimitedProtocol(HttpToolsProtocol):
         super().on_body(body)
 
     def on_response_complete(self) -> None:
+        self._writer.flush()  # The reply to HEAD has no body.
         if self.pipeline:
             super().on_response_complete()
         elif not self.transport.is_closing():
@@ -141,6 +169,7 @@ class LimitedProtocol(HttpToolsProtocol):
         self._watch_head()
 
     def _watch_reply(self) -> None:
+        self._writer.flush()  # A body that is slow to come.
         unsent = self.transport.get_write_buffer_size()
         self._stalled = self._stalled + _WATCH_SECONDS if 0 < self._unsent <= unsent else 0
         self._unsent = unsent

@@ -13,7 +13,7 @@ from tests.support import free_port, wait_until
 from tests.support.kitchen import Spare
 
 PROGRAM = """
-import sys
+import asyncio, sys
 from teapot_service import server
 
 async def app(scope, receive, send):
@@ -24,6 +24,7 @@ async def app(scope, receive, send):
         body += message.get("body", b"")
     body += b",".join(name for name, _ in scope["headers"]) if scope["path"] == "/" else bytes(32_000_000)
     await send({"type": "http.response.start", "status": 200, "headers": [(b"content-length", b"%d" % len(body))]})
+    await asyncio.sleep(3600 * (scope["query_string"] == b"never"))
     await send({"type": "http.response.body", "body": body})
 
 server.HEAD_SECONDS = server.STALL_SECONDS = 1
@@ -119,6 +120,14 @@ def test_a_slow_head_is_cut_off_but_a_slow_body_and_a_kept_connection_are_not(se
     kept.sendall(head(1) + b"\r\n\r\n")
     assert until_closed(uploading).startswith(b"HTTP/1.1 200")
     assert until_closed(kept).startswith(b"HTTP/1.1 200")
+
+
+def test_a_head_is_sent_when_no_body_follows_or_the_body_is_slow(tmp_path):
+    with start(tmp_path) as server:
+        for request in (b"HEAD / HTTP/1.1\r\n\r\n", b"GET /?never HTTP/1.1\r\n\r\n"):
+            with connect(server, request) as connection:
+                assert connection.recv(65536).startswith(b"HTTP/1.1 200")
+        assert until_closed(connect(server, b"HEAD / HTTP/1.0\r\n\r\n")).startswith(b"HTTP/1.1 200")
 
 
 def test_an_idle_connection_is_closed_without_a_word(server):

@@ -55,8 +55,10 @@ def start_teapot(
 
 
 def teapot(rig: Rig) -> Iterator[Contender]:
-    yield Contender(Entry(OURS, "none"), start_teapot(rig, "none"))
-    yield Contender(Entry(OURS, "bearer"), start_teapot(rig, "bearer"))
+    yield (unsecured := Contender(Entry(OURS, "none"), start_teapot(rig, "none")))
+    yield (bearer := Contender(Entry(OURS, "bearer"), start_teapot(rig, "bearer")))
+    # Tells the cost of carrying a token's bytes from the cost of checking it.
+    yield Contender(Entry(OURS, "none", "relaying a token unchecked"), unsecured.server, headers=bearer.headers)
     yield Contender(Entry(OURS, "bearer", CACHE_OFF), start_teapot(rig, "bearer", cache=False))
     yield (cached := Contender(Entry(OURS, "cookie"), start_teapot(rig, "cookie"), "/auth/login"))
     replica = start_teapot(rig, "cookie", cache=False, public_port=cached.server.port)

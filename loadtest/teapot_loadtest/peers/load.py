@@ -29,7 +29,7 @@ def require_guarded(contender: Contender) -> None:
     if not served(good):
         log = contender.server.log.read_text(errors="replace")[-2000:]
         raise PeerError(f"{contender.entry} does not serve a signed-in user.\n{log}")
-    if good and (served(None) or served(good[:-24] + "A" * 12 + good[-12:])):
+    if contender.entry.credential != "none" and good and (served(None) or served(good[:-24] + "A" * 12 + good[-12:])):
         raise PeerError(f"{contender.entry} serves a request with a missing or damaged credential.")
 
 
