@@ -20,7 +20,7 @@ status: .venv/installed ## Show what runs, and where
 test: .venv/dev ## Run the tests, on ports and data of their own
 	$(BIN)/pytest -m "not slow" $(ARGS)
 
-test-slow: .venv/dev ## Run the tests that install, restart or load the whole system
+test-slow: .venv/dev ## Run the longer tests: installs, restarts, load, Compose and the defences
 	$(BIN)/pytest -m slow $(ARGS)
 
 lint: .venv/dev ## Check style, types and imports

@@ -1,10 +1,17 @@
 """Fixtures for every test that needs the running system."""
 
 import os
+import signal
 import time
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack
 
 import pytest
+
+
+def pytest_configure():
+    # A shell's background job ignores SIGINT and hands that on, so the tests of Ctrl-C could not send it.
+    signal.signal(signal.SIGINT, signal.default_int_handler)
 
 
 def pytest_collection_finish(session):
@@ -14,8 +21,8 @@ def pytest_collection_finish(session):
         from teapot_cli.keycloak_release import ensure_release
         from teapot_cli.parts.opa_programs import ensure_envoy, ensure_opa
 
-        for ensure in (ensure_release, ensure_opa, ensure_envoy):
-            ensure(print)
+        with ThreadPoolExecutor() as pool:
+            list(pool.map(lambda ensure: ensure(print), (ensure_release, ensure_opa, ensure_envoy)))
 
 
 @pytest.fixture(scope="session")

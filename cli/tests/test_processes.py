@@ -46,6 +46,7 @@ def test_a_child_gets_its_own_settings_unchanged_is_restarted_and_is_ended(super
     assert {k: v for k, v in child.environ().items() if k.startswith("TEAPOT_")} == {"TEAPOT_TEXT": AWKWARD}
     child.kill()
     wait_until(lambda: supervisor.pids()["stack/sleeper"] not in (0, child.pid))
+    wait_until(lambda: psutil.Process(supervisor.pids()["stack/sleeper"]).cmdline() == ["sleep", "300"])
     assert supervisor.shut_down()
     assert processes_in(folder.path) == []
     assert not supervisor.shut_down()

@@ -14,6 +14,8 @@ from teapot_loadtest.defences.case import Attempt, verdict
 from teapot_loadtest.keycloak import KeycloakError
 from tests.support import teapot
 
+pytestmark = pytest.mark.slow
+
 
 def cases_with(results, name, outcome):
     return {case["id"] for case in results["cases"] if case["results"][name]["outcome"] == outcome}
@@ -87,7 +89,6 @@ def test_it_leaves_nothing_behind_and_shows_no_token(run):
     assert "eyJ" not in run.file + run.stdout + run.stderr
 
 
-@pytest.mark.slow
 def test_weakened_configurations_fail(system, tmp_path):
     weak = [
         # Each of the first two has one layer off, which the other layer would hide from a check that is sent through.
@@ -107,7 +108,6 @@ def test_weakened_configurations_fail(system, tmp_path):
     assert "lenient: An expired token that was accepted before: gateway: the bad request was not" in done.stdout
 
 
-@pytest.mark.slow
 def test_a_weakened_client_at_the_provider_fails(system, new_client):
     client = new_client(
         redirectUris=["*"],

@@ -17,6 +17,8 @@ from teapot_loadtest.signin import DEMO_PASSWORD
 from tests.browser.tab import PHONE
 from tests.support.brokering import third_party
 
+pytestmark = pytest.mark.slow
+
 STACK = "internal-token"
 
 
@@ -173,7 +175,6 @@ def own_stack(system):
         yield "page-revocation"
 
 
-@pytest.mark.slow
 def test_revoke_everything_asks_everyone_for_their_password_again(own_stack, visit):
     other = visit(own_stack).sign_in("user")
     office = visit(own_stack, "/identity/tokens").sign_in("tea-admin")

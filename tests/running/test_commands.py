@@ -3,6 +3,8 @@
 import json
 import signal
 import socket
+import threading
+from concurrent.futures import ThreadPoolExecutor
 
 import httpx
 import jwt
@@ -106,7 +108,28 @@ def test_a_mistake_without_a_system_gets_one_line(tmp_path, arguments, message):
     assert not System(tmp_path).running
 
 
-def test_replicas_register_share_logins_and_come_back_after_a_crash(system):
+def statuses_under_load_across_a_kill(system, http, url, victim):
+    statuses, stop = [], threading.Event()
+
+    def load():
+        while not stop.is_set():
+            statuses.append(http.get(url).status_code)
+
+    with ThreadPoolExecutor(16) as pool:
+        callers = [pool.submit(load) for _ in range(16)]
+        try:
+            wait_until(lambda: len(statuses) > 100)
+            system.send_signal(victim, signal.SIGKILL)
+            at_the_kill = len(statuses)
+            wait_until(lambda: len(statuses) > at_the_kill + 300)
+        finally:
+            stop.set()
+    for caller in callers:
+        caller.result()
+    return set(statuses)
+
+
+def test_replicas_register_share_logins_hide_a_crash_and_come_back(system):
     with system.variants(Variant("client", "replicas", replicas=2, services={"report_hops": False})):
         assert system.status()["instances"]["replicas"]["tea"] == sorted(system.urls("replicas", "tea"))
         rows = [row.split() for row in teapot("status", data_dir=system.folder.path).stdout.splitlines() if row]
@@ -119,6 +142,8 @@ def test_replicas_register_share_logins_and_come_back_after_a_crash(system):
                 reply = http.get(f"{gateway}/api/teas")
                 assert reply.status_code == 200
                 assert "tea;" not in reply.headers["Server-Timing"]
+
+            assert statuses_under_load_across_a_kill(system, http, f"{first}/api/teas", "replicas/tea") == {200}
 
             crashed = system.pids()["replicas/gateway-2"]
             system.send_signal("replicas/gateway-2", signal.SIGKILL)
