@@ -1,7 +1,8 @@
 import pytest
 
-from teapot_cli.configuration import FOLDER, configurations, merge
+from teapot_cli.configuration import FOLDER, configuration, configurations, merge
 from teapot_cli.errors import TeapotError
+from teapot_cli.measuring import native
 
 
 def test_the_ports_and_the_defaults_are_the_published_ones():
@@ -44,3 +45,12 @@ def test_a_mistake_is_named(tmp_path, text, cause):
 def test_a_file_saved_on_windows_reads_the_same(tmp_path, encoding):
     (tmp_path / "none.toml").write_text((FOLDER / "none.toml").read_text(), encoding=encoding, newline="\r\n")
     assert configurations(tmp_path)["none"] == configurations()["none"]
+
+
+def test_the_benchmark_turns_off_a_cache_that_the_services_have():
+    for subject in native.subjects(list(configurations()), quick=False):
+        if not subject.cache:
+            services = native._variant(subject).services
+            [section] = [name for name, value in services.items() if value == {"cache_size": 0}]
+            kind = configuration(subject.configuration).services["access"]
+            assert section == ("identity" if kind == "internal-token" else "provider")

@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from teapot_cli.commands.check import check_system
-from teapot_cli.configuration import configuration, merge
+from teapot_cli.configuration import configuration
 from teapot_cli.keycloak_release import VERSION as KEYCLOAK_VERSION
 from teapot_cli.measuring.scratch import free_port, scratch_system
 from teapot_cli.system import System, Variant
@@ -20,7 +20,6 @@ from teapot_loadtest.login import token_lifetime
 
 SHORT_TOKEN_SECONDS = 2
 _QUIET = {"report_hops": False, "log_requests": False}
-_UNCACHED = {"provider": {"cache_size": 0}}
 
 
 def subjects(names: Sequence[str], *, quick: bool) -> list[Subject]:
@@ -74,12 +73,15 @@ def _stack(subject: Subject) -> str:
 
 
 def _variant(subject: Subject, environment: Mapping[str, str] | None = None) -> Variant:
-    settings: dict[str, Any] = merge(_QUIET, {} if subject.cache else _UNCACHED)
+    def settings(issuer: str) -> dict[str, Any]:
+        return _QUIET if subject.cache else _QUIET | {issuer: {"cache_size": 0}}
+
+    takes_inside_tokens = "identity" in configuration(subject.configuration).services
     return Variant(
         subject.configuration,
         name=None if subject.cache else _stack(subject),
-        gateway=settings,
-        services=settings,
+        gateway=settings("provider"),
+        services=settings("identity" if takes_inside_tokens else "provider"),
         by_service={"identity": _QUIET},
         environment=environment or {},
     )
