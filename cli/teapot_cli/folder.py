@@ -10,6 +10,7 @@ from typing import Literal
 from pydantic import BaseModel, ValidationError
 
 from teapot_cli.errors import TeapotError
+from teapot_cli.own_servers import OwnServers
 from teapot_service.secret_files import ensure_secret
 
 DEFAULT_PORT = 8180
@@ -25,6 +26,7 @@ class State(BaseModel):
     version: Literal[1] = 1
     port: int = DEFAULT_PORT
     tls: bool = False
+    own: OwnServers = OwnServers()
     block: int | None = None  # the first of the inner ports
     slots: dict[str, int] = {}  # what listens at which distance from `block`
     stacks: dict[str, StackState] = {}
@@ -76,7 +78,7 @@ class DataFolder:
             return State()
         except ValidationError as error:
             cause = "is from another version of Teapot" if error.errors()[0]["loc"] == ("version",) else "is damaged"
-            raise TeapotError(f"{self._state_file} {cause}. It holds only ports, so it can be deleted.") from None
+            raise TeapotError(f"{self._state_file} {cause}. It holds no data, so it can be deleted.") from None
 
     def write_state(self, state: State) -> None:
         write_atomically(self._state_file, state.model_dump_json(indent=2))

@@ -22,7 +22,6 @@ VERSION = "26.7.3"
 SHA256 = "77657f30b7e90d70f727712ce1c967f430fd6a5e9f458d32d8c6df0635345f47"
 SIZE = 176_448_763
 RELEASE_URL = f"https://github.com/keycloak/keycloak/releases/download/{VERSION}/keycloak-{VERSION}.tar.gz"
-BUILD_OPTIONS = ("--db=dev-file", "--health-enabled=true", "--metrics-enabled=true")
 _MAVEN_SECONDS = 900
 
 
@@ -45,10 +44,11 @@ def java_command(release: Path) -> list[str]:
     ]
 
 
-def ensure_release(say: Callable[[str], None]) -> Path:
-    """The folder of a built Keycloak."""
+def ensure_release(say: Callable[[str], None], *, postgres: bool = False) -> Path:
+    """The folder of a built Keycloak. A build is for one kind of database."""
+    options = (f"--db={'postgres' if postgres else 'dev-file'}", "--health-enabled=true", "--metrics-enabled=true")
     cache = cache_folder()
-    release = cache / f"keycloak-{VERSION}-{hashlib.sha256(repr(BUILD_OPTIONS).encode()).hexdigest()[:8]}"
+    release = cache / f"keycloak-{VERSION}-{hashlib.sha256(repr(options).encode()).hexdigest()[:8]}"
     if release.is_dir():
         return release
     cache.mkdir(parents=True, exist_ok=True)
@@ -61,7 +61,7 @@ def ensure_release(say: Callable[[str], None]) -> Path:
             try:
                 archive = fetch_archive(cache / f"keycloak-{VERSION}.tar.gz", work, say)
                 say("Building Keycloak; this is done once and takes about half a minute")
-                _build(archive, work).rename(release)
+                _build(archive, work, options).rename(release)
             finally:
                 shutil.rmtree(work, ignore_errors=True)
     return release
@@ -126,13 +126,13 @@ def _download(url: str, target: Path) -> Path:
     return target
 
 
-def _build(archive: Path, work: Path) -> Path:
+def _build(archive: Path, work: Path, options: tuple[str, ...]) -> Path:
     with tarfile.open(archive) as contents:
         contents.extraction_filter = getattr(tarfile, "data_filter", None)  # Python 3.11.4 has it
         contents.extractall(work)  # noqa: S202 - its digest was checked
     release = work / f"keycloak-{VERSION}"
     built = subprocess.run(
-        [*java_command(release), "build", *BUILD_OPTIONS],
+        [*java_command(release), "build", *options],
         env=clean_environment(),
         stdin=subprocess.DEVNULL,
         stdout=subprocess.PIPE,

@@ -1,6 +1,7 @@
 """The addresses and files that all configurations of one data folder share."""
 
 from dataclasses import dataclass
+from pathlib import Path
 
 from teapot_cli.certificates import Certificates
 from teapot_cli.folder import DataFolder, State
@@ -54,9 +55,16 @@ class Site:
 
     @property
     def valkey_url(self) -> str:
-        return f"valkey://127.0.0.1:{self.port('valkey')}"
+        return self.state.own.valkey or f"valkey://127.0.0.1:{self.port('valkey')}"
+
+    @property
+    def valkey_password_file(self) -> Path | None:
+        """None for the user's own server, whose password is in its URL."""
+        return None if self.state.own.valkey else self.folder.secret("valkey")
 
     @property
     def mongodb_url(self) -> str:
+        if self.state.own.mongodb:
+            return self.state.own.mongodb
         # This server hangs up after five idle minutes, and the driver would fail the next request on that connection.
         return f"mongodb://127.0.0.1:{self.port('mongodb')}/?directConnection=true&maxIdleTimeMS=120000"

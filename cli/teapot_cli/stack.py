@@ -158,11 +158,11 @@ class Stack:
             "listen": f"127.0.0.1:{port}",
             "metrics_listen": f"127.0.0.1:{self.port(f'{name}/metrics')}",
             "report_hops": True,
-            "valkey": {"url": self.site.valkey_url, "password_file": self.secret("valkey")},
+            "valkey": {"url": self.site.valkey_url, "password_file": self.site.valkey_password_file},
         }
         if tls := self.site.tls:
             settings["tls"] = vars(tls)
-        return settings
+        return merge({}, settings)  # without the keys that are None
 
     def _fill(self, value: Any) -> Any:
         if isinstance(value, Mapping):

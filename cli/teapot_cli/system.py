@@ -20,6 +20,7 @@ from teapot_cli.configuration import configuration, configurations
 from teapot_cli.errors import TeapotError
 from teapot_cli.folder import DataFolder, StackState
 from teapot_cli.keycloak_release import ensure_release
+from teapot_cli.own_servers import OwnServers
 from teapot_cli.processes import Process, Supervisor, clean_environment
 from teapot_cli.readiness import READY_SECONDS, wait_until_ready
 from teapot_cli.site import Site
@@ -28,7 +29,7 @@ from teapot_loadtest import signin
 from teapot_loadtest.keycloak import KeycloakAdmin
 from teapot_service import discovery
 
-__all__ = ["System", "TeapotError", "Variant"]
+__all__ = ["OwnServers", "System", "TeapotError", "Variant"]
 
 
 class System:
@@ -45,7 +46,14 @@ class System:
     def running(self) -> bool:
         return self._supervisor.running
 
-    def up(self, stacks: Sequence[str | Variant] | None = None, *, port: int | None = None, tls: bool = False) -> None:
+    def up(
+        self,
+        stacks: Sequence[str | Variant] | None = None,
+        *,
+        port: int | None = None,
+        tls: bool = False,
+        own: OwnServers | None = None,
+    ) -> None:
         """Start the servers and these configurations, and return when all answer. A failure leaves nothing running.
 
         Without `stacks`, the default configurations start. Without `port`, it is last time's, or 8180.
@@ -60,13 +68,14 @@ class System:
             self._supervisor.shut_down()  # what a `kill -9` of the supervisor left behind
             site = self.site
             site.state.port, site.state.tls = port or site.state.port, tls
-            site.state.stacks = {}
+            site.state.own, site.state.stacks = own or OwnServers(), {}
+            site.state.own.require_answers()
             site.state.slots = {name: slot for name, slot in site.state.slots.items() if _is_lasting(name)}
             ports.require_free(site.state.port, "Keycloak")
             for variant in variants:
                 if variant.name is None:
                     ports.require_free(_public_port(site, variant.configuration), variant.configuration)
-            release = ensure_release(self._say)
+            release = ensure_release(self._say, postgres=bool(site.state.own.postgres))
             try:
                 self._start(site, release, variants)
             except BaseException:
@@ -83,13 +92,14 @@ class System:
             raise TeapotError(f"No {ports.BLOCK_SIZE} ports in a row are free from {ports.BLOCKS[0]} up.")
         if site.tls:
             site.tls.ensure()
-        self._say("Starting Keycloak, Valkey and MongoDB")
-        self._supervisor.add([servers.keycloak(site, release), servers.valkey(site), servers.mongodb(site)])
+        self._say("Starting Keycloak and the databases")
+        stores = servers.stores(site)
+        self._supervisor.add([servers.keycloak(site, release), *stores])
         self.folder.write_state(site.state)
-        self._wait(["valkey", "mongodb"])
+        self._wait([store.name for store in stores])
         names = self._launch(site, variants)
         self._wait(["keycloak"])
-        servers.first_start_marker(self.folder).unlink(missing_ok=True)
+        servers.keycloak_was_ready(site)
         self.apply_realm()
         self._wait(names)
 
@@ -287,8 +297,9 @@ class System:
         return httpx.Client(verify=signin.trust(self.ca_file), trust_env=False, **options)
 
     def valkey(self) -> Any:
-        password = self.folder.secret("valkey").read_text()
-        return valkey.Valkey.from_url(self.site.valkey_url, password=password, decode_responses=True, socket_timeout=2)
+        site = self.site
+        password = file.read_text() if (file := site.valkey_password_file) else None
+        return valkey.Valkey.from_url(site.valkey_url, password=password, decode_responses=True, socket_timeout=2)
 
     def admin(self) -> KeycloakAdmin:
         secret = self.folder.secret(servers.ADMIN_CLIENT).read_text()

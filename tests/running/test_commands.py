@@ -13,6 +13,7 @@ import pytest
 
 from teapot_cli.system import System, Variant
 from tests.support import free_port, processes_in, teapot, wait_until
+from tests.support.kitchen import spare_valkey
 
 
 def one_line(result):
@@ -108,6 +109,28 @@ def test_a_mistake_without_a_system_gets_one_line(tmp_path, arguments, message):
     assert not System(tmp_path).running
 
 
+@pytest.mark.parametrize(
+    ("option", "url", "cause"),
+    [
+        ("mongodb", "127.0.0.1:{closed}", "must begin with mongodb://"),
+        ("mongodb", "mongodb://me:hunter2@127.0.0.1:{closed}", "mongodb://127.0.0.1:{closed} does not answer"),
+        ("mongodb", "mongodb://me:hunter2@/x@127.0.0.1:{closed}", "percent-encoded"),
+        ("valkey", "valkey://:hunter2@127.0.0.1:{closed}", "does not answer"),
+        ("valkey", "valkey://:hunter2@127.0.0.1:{valkey}", "refuses this user"),
+        ("postgres", "postgresql://me:hunter2@127.0.0.1:{closed}/db", "does not answer"),
+        ("postgres", "postgresql://me:hunter2@127.0.0.1:{closed}", "the form is"),
+        ("postgres", "postgresql://me:hunter2/x@127.0.0.1:{closed}/db", "percent-encoded"),
+    ],
+)
+def test_a_wrong_url_of_an_own_server_gets_one_line_without_its_password(tmp_path, option, url, cause):
+    with spare_valkey(tmp_path, "--requirepass", "other").listening() as valkey:
+        ports = {"closed": free_port(), "valkey": valkey.port}
+        variables = {f"TEAPOT_{option.upper()}_URL": url.format(**ports)}
+        line = one_line(teapot("up", "--port", free_port(), data_dir=tmp_path / "data", env=variables))
+    assert f"--{option}-url" in line and cause.format(**ports) in line
+    assert "hunter2" not in line
+
+
 def statuses_under_load_across_a_kill(system, http, url, victim):
     statuses, stop = [], threading.Event()
 
@@ -127,6 +150,12 @@ def statuses_under_load_across_a_kill(system, http, url, victim):
     for caller in callers:
         caller.result()
     return set(statuses)
+
+
+def test_a_crash_behind_an_envoy_fails_no_get_either(system, credentials):
+    with system.variants(Variant("opa", "envoys", replicas=2)), system.http(headers=credentials(None, "user")) as http:
+        url = f"{system.url('envoys')}/hellotea/sencha"
+        assert statuses_under_load_across_a_kill(system, http, url, "envoys/tea") == {200}
 
 
 def test_replicas_register_share_logins_hide_a_crash_and_come_back(system):

@@ -5,22 +5,51 @@ import socket
 import ssl
 import subprocess
 import sys
+from pathlib import Path
+from tempfile import TemporaryDirectory
+from urllib.parse import quote
 
 import httpx
 import psutil
+import pymongo
 import pytest
+from valkey import Valkey
 
 from teapot_cli.certificates import Certificates
 from teapot_cli.system import System
 from teapot_loadtest.signin import trust
 from tests.support import free_port, processes_in, teapot, wait_until
+from tests.support.kitchen import Spare, spare_mongodb, spare_valkey
+from tests.support.postgres import postgres_command
 
 pytestmark = [pytest.mark.slow, pytest.mark.timeout(900)]
 
+PASSWORD = "p@ss/${word}$$:100%"
+
 
 @pytest.fixture(scope="module")
-def pair(tmp_path_factory):
-    """Two data folders, started at the same moment on different ports: one plain, one with TLS."""
+def own(tmp_path_factory):
+    """Servers that Teapot did not start, by the option that names each."""
+    folder, port, quoted = tmp_path_factory.mktemp("own"), free_port(), quote(PASSWORD, safe="")
+    with (
+        TemporaryDirectory() as data,
+        Spare(folder, port, postgres_command(Path(data), "kc", PASSWORD, "127.0.0.1", port)) as postgres,
+        spare_valkey(folder, "--requirepass", PASSWORD) as valkey,
+        spare_mongodb(folder) as mongodb,
+    ):
+        yield {
+            "postgres": f"postgresql://kc:{quoted}@127.0.0.1:{postgres.listening().port}/kc",
+            "valkey": f"valkey://:{quoted}@127.0.0.1:{valkey.listening().port}/3",
+            "mongodb": f"mongodb://127.0.0.1:{mongodb.listening().port}",
+        }
+        postgres.process.send_signal(signal.SIGINT)  # SIGKILL would leave its helper processes
+        postgres.process.wait(30)
+
+
+@pytest.fixture(scope="module")
+def pair(tmp_path_factory, own):
+    """Two data folders, started at the same moment: one plain, one with TLS and on servers of the user's own."""
+    options = ["--tls", *(f"--{name}-url={url}" for name, url in own.items())]
     plain, secure = (System(tmp_path_factory.mktemp("system") / name) for name in ("Zoë's 100% data", "secure"))
     up = [sys.executable, "-m", "teapot_cli", "up", "--detach"]
     starts = [
@@ -30,7 +59,7 @@ def pair(tmp_path_factory):
             stderr=subprocess.STDOUT,
             text=True,
         )
-        for system, arguments in ((plain, ["client"]), (secure, ["client", "internal-token", "--tls"]))
+        for system, arguments in ((plain, ["client"]), (secure, ["client", "internal-token", *options]))
     ]
     try:
         for start, system in zip(starts, (plain, secure), strict=True):
@@ -59,6 +88,22 @@ def test_two_data_folders_run_at_once_and_share_nothing(pair):
         assert brew(system, "client", system.credentials("client", "user")).status_code == 201
         with system.http(headers=token) as http:
             assert http.get(f"{system.url('client', 'tea')}/api/teas").status_code == status
+
+
+def test_servers_of_the_users_own_take_the_place_of_the_embedded_ones(pair, own):
+    _, system = pair
+    folder = system.folder.path
+    assert brew(system, "client", system.credentials("client", "user")).status_code == 201
+
+    assert not {"valkey", "mongodb"} & system.pids().keys()
+    assert not any((folder / name).exists() for name in ("valkey", "mongodb", "keycloak"))
+    with Valkey.from_url(own["valkey"]) as valkey, pymongo.MongoClient(own["mongodb"]) as mongodb:
+        assert valkey.keys("teapot:client:login:*")
+        assert {"client-tea", "client-milk"} <= set(mongodb.list_database_names())
+    status = teapot("status", data_dir=folder).stdout
+    assert status.count("your own") == 3
+    shown = status + "".join(log.read_text() for log in system.folder.logs.iterdir())
+    assert PASSWORD not in shown and quote(PASSWORD, safe="") not in shown
 
 
 def test_with_tls_every_hop_is_verified(pair):
@@ -116,7 +161,8 @@ def test_data_survives_kill_9_and_ctrl_c_and_the_realm_follows_a_new_port(pair):
     with system.admin() as admin, system.http(headers=headers) as http, system.valkey() as valkey:
         user = admin.create_user("realm:tea_user")
         admin.revoke(admin.find_user("privileged"), "teapot-gateway:privileged_user")
-        admin.request("DELETE", f"/clients/{admin.find_client('teapot-api')['id']}")  # as in an older realm
+        for client in ("teapot-api", "teapot-identity", "teapot-gateway-internal"):  # as in an older realm
+            admin.request("DELETE", f"/clients/{admin.find_client(client)['id']}")
         assert http.put(f"{system.url('client')}/api/teas/survivor", json={}).status_code == 201
         valkey.set("survivor", "yes")
 
@@ -139,8 +185,8 @@ def test_data_survives_kill_9_and_ctrl_c_and_the_realm_follows_a_new_port(pair):
                 assert admin.find_client("teapot-api")["enabled"]
                 assert "clientMappings" not in admin.get(f"/users/{admin.find_user('privileged').id}/role-mappings")
 
-            assert teapot("up", "none", data_dir=folder).returncode == 0  # joins the running system
-            assert brew(system, "none", {}).status_code == 201
+            assert teapot("up", "internal-token", data_dir=folder).returncode == 0  # joins the running system
+            assert brew(system, "internal-token", system.credentials("internal-token", "user")).status_code == 201
         finally:
             foreground.send_signal(signal.SIGINT)
     assert foreground.returncode == 0

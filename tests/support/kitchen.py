@@ -72,9 +72,10 @@ def spare_mongodb(folder):
     return Spare(folder, port, [sys.executable, "-m", "secantus", *options])
 
 
-def spare_valkey(folder):
+def spare_valkey(folder, *options):
     port = free_port()
-    return Spare(folder, port, [str(get_binary_path()), "--port", str(port), "--bind", "127.0.0.1", "--save", ""])
+    command = [str(get_binary_path()), "--port", str(port), "--bind", "127.0.0.1", "--save", "", *options]
+    return Spare(folder, port, command)
 
 
 def spare_service(folder, name, mongodb, **settings):

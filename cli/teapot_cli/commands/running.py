@@ -8,7 +8,7 @@ import time
 from collections import deque
 from contextlib import suppress
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 import httpx
 import typer
@@ -17,6 +17,7 @@ from rich.table import Table
 
 from teapot_cli.configuration import configuration, configurations, read_toml
 from teapot_cli.errors import TeapotError
+from teapot_cli.own_servers import OwnServers, address
 from teapot_cli.ports import PUBLIC_PORTS
 from teapot_cli.servers import ADMIN_USER
 from teapot_cli.stack import KITCHEN_FILE, MAX_REPLICAS, replica_names
@@ -39,6 +40,10 @@ def _say(message: str) -> None:
     print(message, file=sys.stderr, flush=True)
 
 
+def _own_server(name: str, what: str) -> Any:
+    return typer.Option(metavar="URL", envvar=f"TEAPOT_{name}_URL", help=what, show_default="an embedded one")
+
+
 def up(
     names: Annotated[
         list[str] | None,
@@ -56,6 +61,9 @@ def up(
     detach: Annotated[bool, typer.Option("--detach", "-d", help="Return when all is ready.")] = False,
     replicas: Annotated[int, typer.Option(min=1, max=MAX_REPLICAS, help="How many of each service.")] = 1,
     tls: Annotated[bool, typer.Option("--tls", help="HTTPS on every hop, with a local authority.")] = False,
+    mongodb_url: Annotated[str | None, _own_server("MONGODB", "A MongoDB of your own, for the services.")] = None,
+    valkey_url: Annotated[str | None, _own_server("VALKEY", "A Valkey or Redis of your own.")] = None,
+    postgres_url: Annotated[str | None, _own_server("POSTGRES", "A PostgreSQL database, for Keycloak.")] = None,
     data_dir: DataDir = None,
 ) -> None:
     """Start Keycloak, the databases and the configurations. Ctrl-C stops them."""
@@ -63,8 +71,9 @@ def up(
     known = configurations()
     chosen = list(known) if names == ["all"] else names or [name for name in known if known[name].default]
     missing = [Variant(name, replicas=replicas) for name in chosen if name not in system.stacks]
-    state = system.site.state
-    if system.running and names and missing and port in (None, state.port) and (state.tls or not tls):
+    state, own = system.site.state, OwnServers(mongodb=mongodb_url, valkey=valkey_url, postgres=postgres_url)
+    agrees = port in (None, state.port) and (state.tls or not tls) and own in (OwnServers(), state.own)
+    if system.running and names and missing and agrees:
         system.add(*missing)
         _welcome(system)
         return
@@ -72,7 +81,7 @@ def up(
     for number in _STOP_SIGNALS:
         if number != signal.SIGHUP or signal.getsignal(number) != signal.SIG_IGN:  # `nohup` is respected
             signal.signal(number, _interrupt)
-    system.up([Variant(name, replicas=replicas) for name in chosen], port=port, tls=tls)
+    system.up([Variant(name, replicas=replicas) for name in chosen], port=port, tls=tls, own=own)
     try:
         _welcome(system)
         print("`teapot down` stops it." if detach else "Ctrl-C stops it.", flush=True)
@@ -128,9 +137,12 @@ def status(
     site = system.site
     addresses = {
         "keycloak": site.keycloak_url,
-        "valkey": site.valkey_url,
-        "mongodb": site.mongodb_url.partition("/?")[0],
+        "valkey": address(site.valkey_url),
+        "mongodb": address(site.mongodb_url),
     }
+    own = site.state.own.model_dump(exclude_none=True)
+    addresses |= {name: address(url) for name, url in own.items()}
+    pids = dict.fromkeys(own, "your own") | found["pids"]
     in_registry = {}
     for name, stack in system.stacks.items():
         addresses |= dict.fromkeys(stack.processes, "")
@@ -141,10 +153,7 @@ def status(
                     in_registry[url] = "yes" if url in found["instances"].get(name, {}).get(service, ()) else "no"
     _print_table(
         ["process", "pid", "address", "registered"],
-        [
-            [name, str(found["pids"].get(name, "down")), url, in_registry.get(url, "")]
-            for name, url in addresses.items()
-        ],
+        [[name, str(pids.get(name, "down")), url, in_registry.get(url, "")] for name, url in addresses.items()],
     )
     print(f"Issuer: {found['issuer']}\nData: {system.folder.path}")
 
