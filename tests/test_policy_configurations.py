@@ -164,6 +164,7 @@ def test_envoy_answers_for_a_service_that_is_away(system, http, credentials, edi
     system.stop("opa-edited/milk")
     reply = http.get(system.url("opa-edited", "milk") + "/api/milk", headers=credentials(None, "user"))
     assert (reply.status_code, reply.json()["code"]) == (503, "service_unavailable")
+    assert reply.headers["Proxy-Status"] == "envoy; error=destination_unavailable"
 
 
 def test_a_trusted_proxy_may_state_the_location_once(system, http, credentials, edited):

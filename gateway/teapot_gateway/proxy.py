@@ -50,9 +50,7 @@ class Proxy:
             # Too late for a status. Leaving the reply unfinished closes the connection, which the caller can tell.
             log.warning("reply cut short", extra={"upstream": origin, "cause": repr(error)})
         finally:
-            if body:
-                body.stop(connection)
-            self._pool.release(origin, connection)
+            self._release(origin, connection, body)
 
     async def _ask(
         self, call: Call, route: Route, credentials: Headers, body: RequestBody | None
@@ -83,22 +81,31 @@ class Proxy:
                 if body:
                     body.send_rest(connection)
                 await connection.head()
-                return origin, connection
             except BaseException as error:
-                if body:
-                    body.stop(connection)
-                self._pool.release(origin, connection)
+                self._release(origin, connection, body)
                 if isinstance(error, TimedOut):
                     raise upstreams.timed_out(settings.timeout_seconds) from None
                 if not isinstance(error, Broken):
                     raise
-                # The service may have acted, so only a request that changes nothing is sent again.
-                if call.method not in SAFE_METHODS or (body and body.streamed):
+                if not _can_repeat(call, body):
                     raise upstreams.broken(error) from None
                 fresh, failure = True, partial(upstreams.broken, error)
                 # A kept connection may simply have been closed meanwhile: that instance gets another chance.
                 tried = tried if connection.reused else (*tried, origin)
+                continue
+            if connection.status != 503 or not upstreams.is_dead_behind_proxy(connection.headers):
+                return origin, connection
+            instances.mark_dead(origin)
+            if not _can_repeat(call, body):
+                return origin, connection
+            self._release(origin, connection, body)
+            tried, failure = (*tried, origin), upstreams.unavailable
         raise failure()
+
+    def _release(self, origin: str, connection: Connection, body: RequestBody | None) -> None:
+        if body:
+            body.stop(connection)
+        self._pool.release(origin, connection)
 
     async def _stream(
         self, call: Call, route: Route, connection: Connection, body: RequestBody | None, receive: Receive, send: Send
@@ -117,6 +124,11 @@ class Proxy:
         finally:
             for watcher in watchers:
                 watcher.cancel()
+
+
+def _can_repeat(call: Call, body: RequestBody | None) -> bool:
+    """The service may have acted, so only a request that changes nothing is sent again."""
+    return call.method in SAFE_METHODS and not (body and body.streamed)
 
 
 async def _fail_when_caller_leaves(connection: Connection, body: RequestBody | None, receive: Receive) -> None:

@@ -2,7 +2,8 @@
 
 from dataclasses import dataclass
 
-from teapot_service.discovery import Instances
+from teapot_gateway.headers import Headers
+from teapot_service.discovery import DEAD_BEHIND_PROXY, Instances
 from teapot_service.problems import Problem
 
 MAX_ATTEMPTS = 3
@@ -23,6 +24,10 @@ class Upstream:
 
     def leave(self) -> None:
         self.in_flight -= 1
+
+
+def is_dead_behind_proxy(reply: Headers) -> bool:
+    return any(name == b"proxy-status" and DEAD_BEHIND_PROXY.encode() in value for name, value in reply)
 
 
 def unavailable() -> Problem:

@@ -13,7 +13,7 @@ from pyreqwest.response import Response
 from valkey.asyncio import Valkey
 
 from teapot_service.access import Visit
-from teapot_service.discovery import Instances
+from teapot_service.discovery import DEAD_BEHIND_PROXY, Instances
 from teapot_service.problems import Problem, unavailable
 from teapot_tea.settings import Settings
 
@@ -63,12 +63,16 @@ class Milk:
             tried.append(url)
             try:
                 async with asyncio.timeout_at(deadline):
-                    return await self._client.post(url + path).headers(headers).build().send()
+                    response = await self._client.post(url + path).headers(headers).build().send()
             except (PyreqwestError, TimeoutError) as error:
                 self._instances.mark_dead(url)
                 log.warning("A milk instance does not answer", extra={"instance": url, "cause": type(error).__name__})
                 if not isinstance(error, ConnectError | ConnectTimeoutError):
                     break
+            else:
+                if DEAD_BEHIND_PROXY in (response.get_header("proxy-status") or ""):
+                    self._instances.mark_dead(url)
+                return response
         raise _away()
 
 

@@ -17,6 +17,8 @@ LIFETIME_SECONDS = 4.0
 POLL_SECONDS = 0.5
 DEAD_SECONDS = 2.0
 MAX_INSTANCES = 256
+# RFC 9209. A proxy in front of an instance still takes connections when the instance is dead, and says so with this.
+DEAD_BEHIND_PROXY = "error=destination_unavailable"
 
 log = logging.getLogger(__name__)
 

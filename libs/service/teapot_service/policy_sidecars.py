@@ -10,6 +10,7 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
+from teapot_service.discovery import DEAD_BEHIND_PROXY
 from teapot_service.files import FileError, read_secret
 from teapot_service.policy import refused
 from teapot_service.policy_opa import OPA_SECONDS, opa_away
@@ -34,6 +35,7 @@ def opa_authorization(secret: str) -> str:
 def envoy_config(listen: str, service: str, opa: str, secret_file: Path, tls: TLSSettings | None = None) -> str:
     """Envoy's bootstrap file, as JSON. The three addresses are `host:port`."""
     service_away = unavailable("service_unavailable", "The service behind this Envoy does not answer.")
+    service_away.headers["Proxy-Status"] = f"envoy; {DEAD_BEHIND_PROXY}"
     settings = {
         "secret_file": str(secret_file),
         "service_ms": SERVICE_SECONDS * 1000,
@@ -51,6 +53,7 @@ def envoy_config(listen: str, service: str, opa: str, secret_file: Path, tls: TL
         request_headers_timeout="10s",
         server_header_transformation="PASS_THROUGH",
         route_config={"virtual_hosts": [{"name": "service", "domains": ["*"], "routes": [route]}]},
+        local_reply_config={"mappers": [_when_cut_off(service_away)]},
         http_filters=[
             _extension("filters.http.lua.v3.Lua", default_source_code={"inline_string": script}),
             _extension("filters.http.router.v3.Router", suppress_envoy_headers=True),
@@ -67,6 +70,20 @@ def envoy_config(listen: str, service: str, opa: str, secret_file: Path, tls: TL
         "clusters": [_cluster("service", service, tls), _cluster("opa", opa, tls)],
     }
     return json.dumps({"static_resources": resources}, indent=2)
+
+
+def _when_cut_off(problem: Problem) -> dict[str, Any]:
+    """Replaces Envoy's own text when the service dies between its question and the real request."""
+    headers = [{"header": {"key": name, "value": value}} for name, value in problem.headers.items()]
+    return {
+        "filter": {"response_flag_filter": {"flags": ["UF", "UC", "UH"]}},  # no connection, cut off, no address
+        "headers_to_add": headers,
+        "body": {"inline_string": problem.body().decode()},
+        "body_format_override": {
+            "text_format_source": {"inline_string": "%LOCAL_REPLY_BODY%"},
+            "content_type": MEDIA_TYPE,
+        },
+    }
 
 
 def _cluster(name: str, address: str, tls: TLSSettings | None) -> dict[str, Any]:
