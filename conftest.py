@@ -12,12 +12,25 @@ import pytest
 def pytest_configure():
     # A shell's background job ignores SIGINT and hands that on, so the tests of Ctrl-C could not send it.
     signal.signal(signal.SIGINT, signal.default_int_handler)
+    # The tests start many short-lived servers: Python's should share compiled code, and Java's compile less.
+    os.environ.pop("PYTHONDONTWRITEBYTECODE", None)
+    os.environ.setdefault("JAVA_TOOL_OPTIONS", "-XX:TieredStopAtLevel=1")
+
+
+def needs_system(item):
+    return "system" in getattr(item, "fixturenames", ())
+
+
+@pytest.hookimpl(trylast=True)
+def pytest_collection_modifyitems(items):
+    """Files that do without the shared system go first, since it takes CPU even when idle."""
+    sharing = {item.path for item in items if needs_system(item)}
+    items.sort(key=lambda item: item.path in sharing)
 
 
 def pytest_collection_finish(session):
     """Fetch and build the servers now, or the first test's time limit would have to cover that."""
-    needed = any("system" in getattr(item, "fixturenames", ()) for item in session.items)
-    if needed and not session.config.option.collectonly:
+    if any(map(needs_system, session.items)) and not session.config.option.collectonly:
         from teapot_cli.keycloak_release import ensure_release
         from teapot_cli.parts.opa_programs import ensure_envoy, ensure_opa
 

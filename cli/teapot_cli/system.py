@@ -19,7 +19,7 @@ from teapot_cli.configuration import FOLDER as CONFIGURATIONS
 from teapot_cli.configuration import configuration, configurations
 from teapot_cli.errors import TeapotError
 from teapot_cli.folder import DataFolder, StackState
-from teapot_cli.keycloak_release import ensure_release
+from teapot_cli.keycloak_release import ensure_release, java_command
 from teapot_cli.own_servers import OwnServers
 from teapot_cli.processes import Process, Supervisor, clean_environment
 from teapot_cli.readiness import READY_SECONDS, wait_until_ready
@@ -53,10 +53,12 @@ class System:
         port: int | None = None,
         tls: bool = False,
         own: OwnServers | None = None,
+        brief: bool = False,
     ) -> None:
         """Start the servers and these configurations, and return when all answer. A failure leaves nothing running.
 
         Without `stacks`, the default configurations start. Without `port`, it is last time's, or 8180.
+        With `brief`, Keycloak starts sooner and stays slower.
         """
         if stacks is None:
             stacks = [name for name, each in configurations().items() if each.default]
@@ -77,12 +79,12 @@ class System:
                     ports.require_free(_public_port(site, variant.configuration), variant.configuration)
             release = ensure_release(self._say, postgres=bool(site.state.own.postgres))
             try:
-                self._start(site, release, variants)
+                self._start(site, java_command(release, brief=brief), variants)
             except BaseException:
                 self._supervisor.shut_down()
                 raise
 
-    def _start(self, site: Site, release: Path, variants: list[Variant]) -> None:
+    def _start(self, site: Site, java: list[str], variants: list[Variant]) -> None:
         for block in ports.free_blocks(site.state):
             site.state.block = block
             self.folder.write_state(site.state)
@@ -94,7 +96,7 @@ class System:
             site.tls.ensure()
         self._say("Starting Keycloak and the databases")
         stores = servers.stores(site)
-        self._supervisor.add([servers.keycloak(site, release), *stores])
+        self._supervisor.add([servers.keycloak(site, java), *stores])
         self.folder.write_state(site.state)
         self._wait([store.name for store in stores])
         names = self._launch(site, variants)

@@ -35,7 +35,8 @@ def measure(run: Run, out: Path, *, quick: bool) -> None:
     run.results.settings["system"] = "local processes, one of each service; request logs and hop reports off"
     with scratch_system(out / "logs", run.say) as system:
         traced = [_variant(Subject(configuration=n), code.tracing_environment(_traces(system, n))) for n in names]
-        system.up([*traced, *(_variant(each) for each in run.results.subjects if not each.cache)], port=free_port())
+        uncached = [_variant(each) for each in run.results.subjects if not each.cache]
+        system.up([*traced, *uncached], port=free_port(), brief=quick)
         run.say("Tracing the code that each configuration runs")
         with system.admin() as admin, token_lifetime(admin, SHORT_TOKEN_SECONDS):
             walk([system.url(name) for name in names])

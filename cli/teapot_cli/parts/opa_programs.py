@@ -21,6 +21,7 @@ OPA_RELEASE = f"https://github.com/open-policy-agent/opa/releases/download/v{OPA
 ENVOY_VERSION = "1.40.2"
 _MAX_DOWNLOAD_BYTES = 300 * 1024 * 1024
 _FETCH_SECONDS = 1200
+_NO_DEBUG_DATA = ("-gcflags=all=-dwarf=false", "-ldflags=-s -w")
 
 Say = Callable[[str], None]
 
@@ -43,7 +44,8 @@ def ensure_opa(say: Say = lambda _: None) -> Path:
     def fetch(work: Path) -> Path:
         if go := shutil.which("go"):
             say(f"Building OPA {OPA_VERSION} with Go; this is done once and can take a few minutes")
-            built = _run([go, "install", f"github.com/open-policy-agent/opa@v{OPA_VERSION}"], {"GOBIN": str(work)})
+            package = f"github.com/open-policy-agent/opa@v{OPA_VERSION}"
+            built = _run([go, "install", *_NO_DEBUG_DATA, package], {"GOBIN": str(work), "CGO_ENABLED": "0"})
             if built.returncode == 0:
                 return work / "opa"
             say(f"Go could not build it: {built.stdout.strip()[-300:]}")

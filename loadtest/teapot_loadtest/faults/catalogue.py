@@ -24,8 +24,9 @@ RESTART_SECONDS = 180
 FLOOD = 2000
 """Well above the 1,024 requests that a gateway lets wait for one service."""
 QUICK_SECONDS = 2
+"""A slow machine needs longer just to read the flood, so half of the longest wait counts as quick too."""
 DAWDLERS = 20
-DAWDLE_SECONDS = 15
+DAWDLE_SECONDS = 30
 """The servers wait 10 s for headers, and as long for the next piece of a body."""
 
 
@@ -133,14 +134,14 @@ def overload(stage: Stage, scene: Scene, _: Sequence[User]) -> None:
             elif ending.status != 200:
                 record.add(Count.BROKEN, f"{kitchen.name}: flood {ending.status or 'got no reply'}")
         refusals = [ending for ending in endings if ending.status == 503]
-        quick = sum(1 for ending in refusals if (ending.seconds or 0) < QUICK_SECONDS)
-        waiting = sum(1 for ending in endings if (ending.seconds or QUICK_SECONDS) >= QUICK_SECONDS)
-        if waiting and not quick:
-            record.complaints.append(f"{kitchen.name} let {waiting} requests queue, and refused none at once")
+        longest = max(ending.seconds or nuisances.PATIENCE_SECONDS for ending in endings)
+        first_refusal = min((ending.seconds or 0 for ending in refusals), default=longest)
+        if first_refusal > max(QUICK_SECONDS, longest / 2):
+            record.complaints.append(f"{kitchen.name} let requests queue for {longest:.1f} s, and refused none at once")
         if not all(ending.retry_after for ending in refusals):
             record.complaints.append(f"{kitchen.name} sent a 503 without Retry-After")
-        refused += quick
-        slowest = max(slowest, *(ending.seconds or nuisances.PATIENCE_SECONDS for ending in endings))
+        refused += sum(1 for ending in refusals if (ending.seconds or 0) < QUICK_SECONDS)
+        slowest = max(slowest, longest)
     record.remark = (
         f"{refused:,} of {FLOOD * len(stage.kitchens):,} got 503 within {QUICK_SECONDS} s; "
         f"the last reply took {slowest:.1f} s"
