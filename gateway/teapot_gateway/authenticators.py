@@ -1,6 +1,5 @@
 """Who is calling. A mode is one small authenticator."""
 
-from functools import lru_cache
 from time import time
 from typing import Protocol
 
@@ -9,8 +8,6 @@ from teapot_gateway.login.logins import Logins
 from teapot_gateway.login.store import COOKIE_LENGTH, digest
 from teapot_guard import Caller, GuardError, InvalidToken, ProofChecker, Verifier, read_authorization
 from teapot_service.problems import Problem
-
-_login_id = lru_cache(maxsize=10_000)(digest)
 
 
 class LoginRequired(Problem):
@@ -83,9 +80,9 @@ class CookieAuthenticator:
     async def authenticate(self, call: Call) -> Caller:
         if self._tokens and b"authorization" in call.own:
             return await self._tokens.authenticate(call)
-        if login_id := login_id_of(call):
+        if cookie := login_cookie(call):
             call.credential, call.checked = "cookie", "login"
-            if caller := await self._logins.caller(login_id):
+            if caller := await self._logins.caller(cookie):
                 if call.method not in SAFE_METHODS:
                     call.checked = "login csrf"
                     check_csrf(call)
@@ -95,7 +92,7 @@ class CookieAuthenticator:
     async def confirm(self, call: Call, caller: Caller) -> Caller | None:
         if self._tokens and call.credential != "cookie":
             return await self._tokens.confirm(call, caller)
-        return await self._logins.caller(login_id_of(call) or "", as_use=False)
+        return await self._logins.caller(login_cookie(call) or b"", as_use=False)
 
     async def reject(self, call: Call) -> None:
         if call.credential == "cookie":
@@ -104,6 +101,10 @@ class CookieAuthenticator:
 
 
 def login_id_of(call: Call) -> str | None:
+    return digest(cookie) if (cookie := login_cookie(call)) else None
+
+
+def login_cookie(call: Call) -> bytes | None:
     """None also for two cookies of that name: one was planted, by a sibling host say, and nothing tells which."""
     found = None
     for name, value in call.cookies:
@@ -111,7 +112,7 @@ def login_id_of(call: Call) -> str | None:
             if found is not None:
                 return None
             found = value
-    return _login_id(found) if found and len(found) == COOKIE_LENGTH else None
+    return found if found and len(found) == COOKIE_LENGTH else None
 
 
 def check_csrf(call: Call) -> None:

@@ -13,6 +13,8 @@ from urllib.parse import urlsplit
 
 import httptools
 
+from teapot_service.writer import Writer
+
 MAX_HEAD_BYTES = 64 * 1024
 MAX_BUFFERED_BYTES = 256 * 1024
 # Below the five seconds after which uvicorn, Node and Apache hang up, so that a write seldom meets a closing socket.
@@ -65,12 +67,12 @@ class Connection(asyncio.Protocol):
         self.deadline = monotonic() + timeout
         self._timeout = timeout
         self._head_only = head_only
-        self._transport.write(request)
+        self._writer.write(request)
 
     async def write(self, data: bytes) -> None:
         """Send more of the request's body, no faster than the upstream reads it."""
         if not self._transport.is_closing():
-            self._transport.write(data)
+            self._writer.write(data)
             await self._writable.wait()
             self.deadline = monotonic() + self._timeout
 
@@ -126,6 +128,7 @@ class Connection(asyncio.Protocol):
 
     def connection_made(self, transport: asyncio.BaseTransport) -> None:
         self._transport = cast(asyncio.Transport, transport)
+        self._writer = Writer(self._transport)
 
     def data_received(self, data: bytes) -> None:
         self._unparsed += len(data)

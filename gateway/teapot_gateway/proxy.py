@@ -61,7 +61,7 @@ class Proxy:
             call.method.encode(),
             route.target(call.scope["raw_path"], call.scope["query_string"]),
         )
-        rest = b"\r\n".join([b"", *map(b": ".join, call.for_upstream(credentials)), body.start if body else b"\r\n"])
+        rest = [*map(b": ".join, call.for_upstream(credentials)), body.start if body else b"\r\n"]
         failure: Callable[[], Exception] = upstreams.unavailable
         tried: tuple[str, ...] = ()
         fresh = False
@@ -76,7 +76,7 @@ class Proxy:
                 tried, failure = (*tried, origin), upstreams.unavailable
                 continue
             try:
-                request = start + origin.partition("//")[2].encode() + rest
+                request = b"\r\n".join([start + origin.partition("//")[2].encode(), *rest])
                 connection.begin(request, settings.timeout_seconds, head_only=call.method == "HEAD")
                 if body:
                     body.send_rest(connection)

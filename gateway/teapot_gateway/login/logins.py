@@ -8,7 +8,7 @@ from typing import Literal
 
 from teapot_gateway.login.feed import Feed
 from teapot_gateway.login.refresh import Refresher
-from teapot_gateway.login.store import Login, LoginStore
+from teapot_gateway.login.store import Login, LoginStore, digest
 from teapot_gateway.settings import LoginSettings
 from teapot_guard import Caller, RoleMapping
 
@@ -28,19 +28,20 @@ class Logins:
         self._refresher = refresher
         self._roles = roles
         self._settings = settings
-        self._memory: OrderedDict[str, _Remembered] = OrderedDict()
+        self._memory: dict[bytes, _Remembered] = {}  # by cookie, which spares each request the digest
+        self._cookies: OrderedDict[str, bytes] = OrderedDict()  # the keys of `_memory` by login id, oldest first
         self._loading: dict[tuple[str, bool], asyncio.Task[Caller | None]] = {}
         self.feed = Feed(store.valkey, store.channel, on_message=self._ended, on_gap=self._forget_all)
 
-    async def caller(self, login_id: str, *, as_use: bool = True) -> Caller | None:
+    async def caller(self, cookie: bytes, *, as_use: bool = True) -> Caller | None:
         """None if there is no such login. Looking with `as_use=False` does not keep it from going idle."""
         if self.feed.is_current or await self.feed.catch_up():
-            known = self._memory.get(login_id)
+            known = self._memory.get(cookie)
             if known and time() < (known.until_in_use if as_use else known.until):
                 return known.caller
-        key = (login_id, as_use)
+        key = (digest(cookie), as_use)
         if key not in self._loading:  # A login's requests share one load.
-            self._loading[key] = task = asyncio.create_task(self._load(login_id, as_use))
+            self._loading[key] = task = asyncio.create_task(self._load(cookie, *key))
             task.add_done_callback(lambda done: done.cancelled() or done.exception())  # All may have stopped waiting.
         return await asyncio.shield(self._loading[key])
 
@@ -55,8 +56,8 @@ class Logins:
         for login_id in await self._store.delete_by(claim, value):
             self._forget(login_id)
 
-    async def _load(self, login_id: str, as_use: bool) -> Caller | None:
-        self._memory.pop(login_id, None)
+    async def _load(self, cookie: bytes, login_id: str, as_use: bool) -> Caller | None:
+        self._drop(login_id)
         try:
             login, idle_in = await self._store.load(login_id, as_use=as_use)
             idle_at = time() + idle_in
@@ -70,7 +71,7 @@ class Logins:
             return None
         caller = Caller.from_claims(login.claims | {"exp": login.expires_at}, login.access_token, self._roles)
         if undisturbed:
-            self._remember(login_id, caller, login, idle_at)
+            self._remember(cookie, login_id, caller, login, idle_at)
         return caller
 
     async def _usable(self, login_id: str, login: Login) -> Login | None:
@@ -84,14 +85,19 @@ class Logins:
             self._refresher.start(login_id, login)
         return login
 
-    def _remember(self, login_id: str, caller: Caller, login: Login, idle_at: float) -> None:
+    def _remember(self, cookie: bytes, login_id: str, caller: Caller, login: Login, idle_at: float) -> None:
         idle = self._settings.idle_seconds
         due = max(self._refresh_at(login), time() + RECHECK_SECONDS)
         until = min(due, _spent_at(login), self._ends_at(login), idle_at)
         note_use_at = idle_at - idle + min(idle / 10, 60)
-        self._memory[login_id] = _Remembered(caller, until, min(until, note_use_at))
-        if len(self._memory) > self._settings.cache_size:
-            self._memory.popitem(last=False)
+        self._memory[cookie] = _Remembered(caller, until, min(until, note_use_at))
+        self._cookies[login_id] = cookie
+        if len(self._cookies) > self._settings.cache_size:
+            self._drop(next(iter(self._cookies)))
+
+    def _drop(self, login_id: str) -> None:
+        if login_id in self._cookies:
+            del self._memory[self._cookies.pop(login_id)]
 
     def _refresh_at(self, login: Login) -> float:
         return login.expires_at - (login.expires_at - login.obtained_at) * self._settings.refresh_margin
@@ -104,12 +110,13 @@ class Logins:
         self._forget(message.decode(errors="replace"))
 
     def _forget(self, login_id: str) -> None:
-        self._memory.pop(login_id, None)
+        self._drop(login_id)
         for as_use in (True, False):
             self._loading.pop((login_id, as_use), None)
 
     def _forget_all(self) -> None:
         self._memory.clear()
+        self._cookies.clear()
         self._loading.clear()
 
 

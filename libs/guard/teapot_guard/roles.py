@@ -1,6 +1,7 @@
 """Reads roles from claims and keeps each role's origin in its name."""
 
 from collections.abc import Iterator, Mapping
+from functools import lru_cache
 from typing import Any
 
 KEYCLOAK = {"realm": "realm_access.roles", "*": "resource_access.*.roles"}
@@ -22,12 +23,13 @@ class RoleMapping:
                 raise ValueError(f"role path {path!r}: the origin '*', and no other, takes one '*' in its path")
 
     def roles(self, claims: Mapping[str, Any]) -> frozenset[str]:
-        return frozenset(
+        roles = frozenset(
             f"{origin}:{role}"
             for origin, found in self._sources(claims)
             for role in ([found] if isinstance(found, str) else found if isinstance(found, list | tuple) else ())
             if isinstance(role, str)
         )
+        return _shared(roles)
 
     def _sources(self, claims: Mapping[str, Any]) -> Iterator[tuple[str, object]]:
         for origin, path in self._paths.items():
@@ -41,6 +43,12 @@ class RoleMapping:
                     # A client called "realm", or "realm:x", must not be able to hand out the realm's roles.
                     if name not in self._paths and ":" not in name:
                         yield name, _follow(access, after[:-1])
+
+
+@lru_cache(maxsize=256)
+def _shared(roles: frozenset[str]) -> frozenset[str]:
+    """Callers with the same roles get one set, which saves memory and stays in the processor's cache."""
+    return roles
 
 
 def _follow(value: object, path: str) -> object:

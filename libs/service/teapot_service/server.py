@@ -12,6 +12,7 @@ import uvicorn
 from uvicorn.protocols.http.httptools_impl import HttpToolsProtocol
 
 from teapot_service.problems import MEDIA_TYPE, Problem
+from teapot_service.writer import Writer
 
 MAX_HEAD_BYTES = 32 * 1024
 HEAD_SECONDS = 10
@@ -33,31 +34,6 @@ def _malformed() -> Problem:
     return Problem(400, "malformed_request", "This is not an HTTP request that can be served.")
 
 
-class _ReplyWriter:
-    """Sends a reply's head together with its body. uvicorn writes them apart, and each write is a packet."""
-
-    def __init__(self, transport: asyncio.Transport) -> None:
-        self._transport = transport
-        self._head = b""
-        self.is_closing = transport.is_closing
-
-    def write(self, data: bytes) -> None:
-        if self._head:
-            data, self._head = self._head + data, b""
-        elif data[:9] == b"HTTP/1.1 " and b"\ncontent-length: " in data:  # A stream's head must not wait.
-            self._head = data
-            return
-        self._transport.write(data)
-
-    def flush(self) -> None:
-        if self._head and not self.is_closing():
-            self.write(b"")
-
-    def close(self) -> None:
-        self.flush()
-        self._transport.close()
-
-
 class LimitedProtocol(HttpToolsProtocol):
     """Bounds a request's head in size and time, and the wait for a reader. One timer per connection, not request."""
 
@@ -70,12 +46,15 @@ class LimitedProtocol(HttpToolsProtocol):
 
     def connection_made(self, transport: asyncio.Transport) -> None:  # type: ignore[override]
         super().connection_made(transport)
-        self._writer = _ReplyWriter(transport)
+        self._writer = Writer(transport)
         self._watchdog = self.loop.call_later(_WATCH_SECONDS, self._watch)
 
     def connection_lost(self, exc: Exception | None) -> None:
         self._watchdog.cancel()
         super().connection_lost(exc)
+
+    def eof_received(self) -> None:
+        self._writer.flush()
 
     def data_received(self, data: bytes) -> None:
         if self._idle:
@@ -98,6 +77,7 @@ class LimitedProtocol(HttpToolsProtocol):
             except httptools.HttpParserUpgrade as upgrade:
                 data = memoryview(data)[upgrade.args[0] :]
             if self._should_upgrade():
+                self._writer.flush()
                 self.handle_websocket_upgrade()
                 return
             self._decline_upgrade()
@@ -139,7 +119,6 @@ class LimitedProtocol(HttpToolsProtocol):
         super().on_body(body)
 
     def on_response_complete(self) -> None:
-        self._writer.flush()  # The reply to HEAD has no body.
         if self.pipeline:
             super().on_response_complete()
         elif not self.transport.is_closing():
@@ -152,6 +131,7 @@ class LimitedProtocol(HttpToolsProtocol):
         super().resume_writing()
 
     def shutdown(self) -> None:
+        self._writer.flush()
         super().shutdown()
         if self.scheme == "https" and self.transport.is_closing():
             # Closing TLS waits for the caller's answer, and a connection idle in a pool is not being read.
@@ -169,7 +149,6 @@ class LimitedProtocol(HttpToolsProtocol):
         self._watch_head()
 
     def _watch_reply(self) -> None:
-        self._writer.flush()  # A body that is slow to come.
         unsent = self.transport.get_write_buffer_size()
         self._stalled = self._stalled + _WATCH_SECONDS if 0 < self._unsent <= unsent else 0
         self._unsent = unsent
@@ -184,7 +163,7 @@ class LimitedProtocol(HttpToolsProtocol):
         if self._held_bytes and not self._idle:
             self._refuse(Problem(408, "request_timeout", f"The headers took more than {HEAD_SECONDS} seconds."))
         else:
-            self.transport.close()
+            self._writer.close()
 
     def _refuse(self, problem: Problem) -> None:
         if self.transport.is_closing():
@@ -196,8 +175,8 @@ class LimitedProtocol(HttpToolsProtocol):
                 f"HTTP/1.1 {problem.status} {HTTPStatus(problem.status).phrase}\r\n"
                 f"content-type: {MEDIA_TYPE}\r\ncontent-length: {len(body)}\r\nconnection: close\r\n\r\n"
             )
-            self.transport.write(head.encode() + body)
-        self.transport.close()
+            self._writer.write(head.encode() + body)
+        self._writer.close()
 
 
 def split_address(listen: str) -> tuple[str, int]:
