@@ -21,7 +21,8 @@ test: .venv/dev ## Run the tests, on ports and data of their own
 	$(BIN)/pytest -m "not slow" $(ARGS)
 
 test-slow: .venv/dev ## Run the longer tests: installs, restarts, load, Compose and the defences
-	$(BIN)/pytest -m slow $(ARGS)
+	$(BIN)/pytest -m "slow and not alone" --numprocesses 2 --dist loadgroup $(ARGS)
+	$(BIN)/pytest -m alone $(ARGS)
 
 lint: .venv/dev ## Check style, types and imports
 	$(BIN)/ruff check

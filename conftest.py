@@ -21,10 +21,13 @@ def needs_system(item):
     return "system" in getattr(item, "fixturenames", ())
 
 
-@pytest.hookimpl(trylast=True)
+@pytest.hookimpl(wrapper=True)
 def pytest_collection_modifyitems(items):
-    """Files that do without the shared system go first, since it takes CPU even when idle."""
+    """Among workers, one has the shared system and each other file stays whole. In one process those files go first."""
     sharing = {item.path for item in items if needs_system(item)}
+    for item in items:
+        item.add_marker(pytest.mark.xdist_group("system" if item.path in sharing else item.path.stem))
+    yield
     items.sort(key=lambda item: item.path in sharing)
 
 
@@ -51,7 +54,7 @@ def system(tmp_path_factory):
         yield system
         return
     system = System(tmp_path_factory.mktemp("system"))
-    system.up(list(configurations()), port=free_port())
+    system.up(list(configurations()), port=free_port(), brief=True)
     yield system
     system.down()
 

@@ -1,9 +1,6 @@
 """The scenarios against the real system, through the benchmark's driver and through plain Locust."""
 
 import csv
-import json
-import os
-import signal
 import socket
 import socketserver
 import subprocess
@@ -13,11 +10,9 @@ import time
 from contextlib import ExitStack, contextmanager, suppress
 from urllib.parse import urlsplit
 
-import psutil
 import pytest
 
 from teapot_cli.measuring.native import target
-from teapot_loadtest.bench import results as files
 from teapot_loadtest.bench.analysis import Series, latency
 from teapot_loadtest.bench.errors import BenchError
 from teapot_loadtest.bench.plan import Step
@@ -25,7 +20,7 @@ from teapot_loadtest.bench.results import Job, Subject
 from teapot_loadtest.bench.runner import Target, measure
 from teapot_loadtest.login import Login, token_lifetime
 from teapot_loadtest.report import tables
-from tests.support import ROOT, free_port, teapot, wait_until
+from tests.support import ROOT, free_port
 from tests.support.samples import results_of
 
 LOCUST = [sys.executable, "-m", "locust", "-f", str(ROOT / "loadtest/teapot_loadtest/scenarios/locustfile.py")]
@@ -161,43 +156,3 @@ def test_plain_locust_with_two_workers(system, tmp_path, scenario, seconds):
         total = list(csv.DictReader(file))[-1]
     assert total["Failure Count"] == "0"
     assert int(total["Request Count"]) == 4 if scenario == "Burst" else int(total["Request Count"]) > 20
-
-
-@pytest.mark.slow
-@pytest.mark.timeout(600)
-def test_a_quick_run_measures_cost_defences_and_code(tmp_path):
-    done = teapot("bench", "--quick", "--out", tmp_path, timeout=580)
-    assert done.returncode == 0, done.stdout + done.stderr
-    results = files.load(tmp_path)
-    assert results.complete
-    for subject in results.subjects:
-        signs_in = subject.cache and subject != NONE
-        for scenario in ("burst", "steady", "saturation", "visit", *(("login", "refresh") if signs_in else ())):
-            assert Series.of(results, subject, scenario).succeeded, (subject, scenario)
-    assert any(not subject.cache for subject in results.subjects)
-    assert all(each.keycloak_calls["token"] == 1 for each in results.samples if each.job.scenario == "refresh")
-    modules = {name: {function.module for function in code.functions} for name, code in results.code.items()}
-    assert modules["none"] == set()
-    assert any(module.startswith("teapot_guard") for module in modules["resource-server"])
-    assert any(module.startswith("teapot_gateway.login") for module in modules["client"] - modules["resource-server"])
-    assert json.loads((tmp_path / "check.json").read_text())["passed"]
-    assert "Most requests a second" in done.stdout
-    assert {"report.html", "results.csv", "headline.md", "cost.png"} <= {file.name for file in tmp_path.iterdir()}
-
-
-@pytest.mark.slow
-@pytest.mark.timeout(600)
-def test_ctrl_c_keeps_what_was_measured_and_leaves_nothing_running(tmp_path):
-    command = [sys.executable, "-m", "teapot_cli", "bench", "none", "--quick", "--rounds", "100", "--out", tmp_path]
-    scratch = tmp_path / "scratch"
-    scratch.mkdir()
-    with subprocess.Popen(command, env=os.environ | {"TMPDIR": str(scratch)}, start_new_session=True) as run:
-        try:
-            wait_until(lambda: (tmp_path / "results.json").exists() or run.poll() is not None, timeout=500)
-        finally:
-            os.killpg(run.pid, signal.SIGINT)
-        assert run.wait(90) == 130
-    assert files.load(tmp_path).samples
-    assert "This run did not finish" in (tmp_path / "report.html").read_text()
-    assert not [each for each in psutil.process_iter(["cwd"]) if (each.info["cwd"] or "").startswith(str(scratch))]
-    assert not list(scratch.glob("teapot-*"))

@@ -162,6 +162,7 @@ def test_a_slow_recovery_breaks_a_promise_and_the_files_say_so(tmp_path):
 
 
 @pytest.mark.slow
+@pytest.mark.alone
 @pytest.mark.timeout(600)
 def test_the_short_form_breaks_no_promise(tmp_path):
     done = teapot("faults", "--short", "--out", tmp_path, timeout=580)

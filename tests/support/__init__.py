@@ -14,7 +14,9 @@ from teapot_cli.ports import PUBLIC_PORTS, is_free
 ROOT = Path(__file__).parents[2]
 
 # Below Teapot's inner ports and the kernel's own, so that nothing takes a port between choosing and using it.
-_blocks = list(range(10_000, 16_000, PUBLIC_PORTS))
+# Each of pytest's workers has its own share.
+_worker = int(os.environ.get("PYTEST_XDIST_WORKER", "gw0").removeprefix("gw"))
+_blocks = list(range(10_000, 16_000, PUBLIC_PORTS))[_worker :: int(os.environ.get("PYTEST_XDIST_WORKER_COUNT", "1"))]
 random.SystemRandom().shuffle(_blocks)
 
 

@@ -44,7 +44,7 @@ def faults(
     records = []
     try:
         with scratch_system(output_folder(out) / "logs", say) as system, system.http(timeout=2) as http:
-            system.up([Variant(name, replicas=2) for name in names], port=free_port())
+            system.up([Variant(name, replicas=2) for name in names], port=free_port(), brief=short)
             with system.admin() as admin:
                 for record in drill(SystemStage(system, names, admin, http), [control, *chosen]):
                     records.append(record)

@@ -54,7 +54,7 @@ class Plan:
         bursts = [Job(scenario="burst", users=size, count=1) for size in self.bursts]
         warm_up = [
             saturation.model_copy(update={"seconds": self.warm_up_seconds}),
-            Job(scenario="visit", users=4, count=1),
+            Job(scenario="visit", users=4, rate=self.visit_rate, count=1),
             *bursts[:1],
         ]
         for step in self._interleave([steady, saturation, visit, *bursts], warm_up, subjects):
