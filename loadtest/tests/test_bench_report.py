@@ -52,6 +52,14 @@ def test_the_verdict_on_the_published_order_follows_the_figures(client, resource
     assert f"That order {verdict}" in " ".join(sentences)
 
 
+def test_one_slow_round_does_not_hide_a_cost_that_the_table_shows():
+    times = {"none": (2, 2, 2, 2, 2), "introspection": (10, 12, 14, 20, 90)}
+    results = results_of([sample(name, "steady", n, ms=ms) for name in times for n, ms in enumerate(times[name], 1)])
+    ratio = tables.headline(results).rows[1][1].detail
+    assert TIMES in ratio
+    assert findings(results)[0].endswith(f"introspection takes {ratio} that time.")
+
+
 def test_failures_come_first_and_replace_the_ratio():
     results = run_with({"none": 1, "client": 1})
     results.samples.append(sample("client", "steady", 6, ms=0.1, failures={"status 401": 7}))

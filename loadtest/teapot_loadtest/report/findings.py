@@ -28,16 +28,21 @@ def _failures(results: Results) -> Iterator[str]:
 
 
 def _added_latency(results: Results) -> Iterator[str]:
+    """The ratio decides, as in the tables: one slow round can widen a difference's interval past a tenfold cost."""
     baseline, added, same = Series.of(results, NONE, "steady"), [], []
     for subject in configurations(results):
-        more = Series.of(results, subject, "steady").difference(baseline, latency("p50"))
-        if subject == NONE or more is None or more.interval is None:
+        series = Series.of(results, subject, "steady")
+        more, ratio = series.difference(baseline, latency("p50")), series.ratio(baseline, latency("p50"))
+        if subject == NONE or more is None or ratio is None or more.interval is None:
             continue
-        size = f"adds {amount(more, 'ms')}" if more.value > 0 else f"is faster by {amount(more, 'ms').lstrip('-')}"
-        if more.excludes(0):
-            added.append(f"{subject} {size}")
-        else:
+        if not ratio.excludes(1):
             same.append(subject)
+        elif not more.excludes(0):
+            added.append(f"{subject} takes {times(ratio)} that time")
+        elif more.value > 0:
+            added.append(f"{subject} adds {amount(more, 'ms')}")
+        else:
+            added.append(f"{subject} is faster by {amount(more, 'ms').lstrip('-')}")
     added += _no_difference(same)
     if added and (base := baseline.estimate(latency("p50"))):
         yield f"At a steady rate a request takes {number(base.value)} ms without security; {'; '.join(added)}."
@@ -65,10 +70,11 @@ def _cache(results: Results) -> Iterator[str]:
     costs = []
     for subject in results.subjects:
         cached = Series.of(results, Subject(configuration=subject.configuration), "saturation")
-        more = Series.of(results, subject, "saturation").difference(cached, cpu_ms("gateway", "services"))
-        if not subject.cache and more and more.interval:
+        series, cpu = Series.of(results, subject, "saturation"), cpu_ms("gateway", "services")
+        more, ratio = series.difference(cached, cpu), series.ratio(cached, cpu)
+        if not subject.cache and more and ratio and more.interval:
             costs.append(
-                f"{amount(more, 'ms') if more.excludes(0) else 'nothing measurable'} in {subject.configuration}"
+                f"{amount(more, 'ms') if ratio.excludes(1) else 'nothing measurable'} in {subject.configuration}"
             )
     if costs:
         yield f"Turning the claims caches off adds to a request's CPU time: {'; '.join(costs)}."
