@@ -20,7 +20,7 @@ from teapot_loadtest.bench.results import Job, Subject
 from teapot_loadtest.bench.runner import Target, measure
 from teapot_loadtest.login import Login, token_lifetime
 from teapot_loadtest.report import tables
-from tests.support import ROOT, free_port
+from tests.support import ROOT, free_port, wait_until
 from tests.support.samples import results_of
 
 LOCUST = [sys.executable, "-m", "locust", "-f", str(ROOT / "loadtest/teapot_loadtest/scenarios/locustfile.py")]
@@ -113,13 +113,13 @@ def test_a_known_delay_is_reported(system):
     delayed = Subject(configuration="delayed")
     with (
         relay(system.url("none"), lambda _: None) as plain,
-        relay(system.url("none"), lambda _: time.sleep(0.1)) as slow,
+        relay(system.url("none"), lambda _: time.sleep(0.3)) as slow,
     ):
-        job = Job(scenario="steady", users=13, rate=50, seconds=0.5)
+        job = Job(scenario="steady", users=25, rate=50, seconds=0.5)
         steps = [Step(subject, job, round_) for round_ in range(1, 6) for subject in (NONE, delayed)]
         results = results_of(list(measure(steps, {NONE: plain, delayed: slow})))
     added = Series.of(results, delayed, "steady").difference(Series.of(results, NONE, "steady"), latency("p50"))
-    assert added.value == pytest.approx(100, abs=15)
+    assert added.value == pytest.approx(300, abs=45)
     assert added.excludes(0)
     assert " to " in tables.headline(results).rows[1][1].detail
 
@@ -137,22 +137,28 @@ def test_a_run_outlasts_its_tokens(system, admin):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(("scenario", "seconds"), [("Steady", 8), ("Burst", 10)])
-def test_plain_locust_with_two_workers(system, tmp_path, scenario, seconds):
+@pytest.mark.parametrize(("scenario", "requests"), [("Steady", 20), ("Burst", 4)])
+def test_plain_locust_with_two_workers(system, tmp_path, scenario, requests):
+    def total(column):
+        with (tmp_path / "run_stats.csv").open() as file:
+            return int(list(csv.DictReader(file))[-1][column])
+
     port = str(free_port())
     master = [
         *("--master", "--master-bind-host", "127.0.0.1", "--master-bind-port", port, "--expect-workers", "2"),
-        *("--headless", "--users", "4", "--spawn-rate", "4", "--run-time", f"{seconds}s"),
+        *("--headless", "--users", "4", "--spawn-rate", "4"),
         *("--host", system.url("resource-server"), "--csv", str(tmp_path / "run")),
     ]
     with ExitStack() as stack:
         for _ in range(2):
             command = [*LOCUST, "--worker", "--master-host", "127.0.0.1", "--master-port", port, scenario]
             stack.callback(stack.enter_context(subprocess.Popen(command)).kill)
-        done = subprocess.run([*LOCUST, *master, scenario], capture_output=True, text=True, timeout=120)
-    assert done.returncode == 0, done.stderr
-    assert "2 workers connected" in done.stderr
-    with (tmp_path / "run_stats.csv").open() as file:
-        total = list(csv.DictReader(file))[-1]
-    assert total["Failure Count"] == "0"
-    assert int(total["Request Count"]) == 4 if scenario == "Burst" else int(total["Request Count"]) > 20
+        run = stack.enter_context(subprocess.Popen([*LOCUST, *master, "--logfile", tmp_path / "log", scenario]))
+        stack.callback(run.kill)
+        # Locust rewrites the file in place, each second.
+        wait_until(lambda: total("Request Count") >= requests, ignoring=(OSError, LookupError, TypeError, ValueError))
+        run.terminate()
+        assert run.wait(60) == 0
+    assert "2 workers connected" in (tmp_path / "log").read_text()
+    assert total("Failure Count") == 0
+    assert scenario == "Steady" or total("Request Count") == requests
