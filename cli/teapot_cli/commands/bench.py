@@ -28,7 +28,7 @@ def bench(
     out: Annotated[
         Path | None, typer.Option(metavar="DIR", help="Where the report goes.", show_default="results/bench")
     ] = None,
-    quick: Annotated[bool, typer.Option("--quick", help="About a minute: shows that it works, no more.")] = False,
+    quick: Annotated[bool, typer.Option("--quick", help="A minute or two: shows that it works.")] = False,
     rounds: Annotated[int | None, typer.Option(min=2, max=100, help="More rounds give narrower intervals.")] = None,
     compose: Annotated[
         str | None, typer.Option(metavar="PROJECT", help="Measure this running Compose project, such as teapot.")
