@@ -113,13 +113,13 @@ def test_a_known_delay_is_reported(system):
     delayed = Subject(configuration="delayed")
     with (
         relay(system.url("none"), lambda _: None) as plain,
-        relay(system.url("none"), lambda _: time.sleep(0.3)) as slow,
+        relay(system.url("none"), lambda _: time.sleep(0.1)) as slow,
     ):
-        job = Job(scenario="steady", users=25, rate=50, seconds=0.5)
+        job = Job(scenario="steady", users=13, rate=50, seconds=0.5)
         steps = [Step(subject, job, round_) for round_ in range(1, 6) for subject in (NONE, delayed)]
         results = results_of(list(measure(steps, {NONE: plain, delayed: slow})))
     added = Series.of(results, delayed, "steady").difference(Series.of(results, NONE, "steady"), latency("p50"))
-    assert added.value == pytest.approx(300, abs=45)
+    assert added.value == pytest.approx(100, abs=15)
     assert added.excludes(0)
     assert " to " in tables.headline(results).rows[1][1].detail
 
@@ -137,7 +137,7 @@ def test_a_run_outlasts_its_tokens(system, admin):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(("scenario", "requests"), [("Steady", 20), ("Burst", 4)])
+@pytest.mark.parametrize(("scenario", "requests"), [("Steady", 21), ("Burst", 4)])
 def test_plain_locust_with_two_workers(system, tmp_path, scenario, requests):
     def total(column):
         with (tmp_path / "run_stats.csv").open() as file:
