@@ -11,6 +11,10 @@ PUBLIC_PORTS = 8  # Keycloak and the seven configurations
 BLOCK_SIZE = 400
 # Below the ports that kernels hand to outgoing connections: from 32768 on Linux, from 49152 on macOS.
 BLOCKS = range(16_000, 32_000, BLOCK_SIZE)
+# The Fetch standard's "bad ports" from 1024 up. Neither a browser nor Node's `fetch` connects to them.
+BAD_PORTS = frozenset(
+    {1719, 1720, 1723, 2049, 3659, 4045, 4190, 5060, 5061, 6000, 6566, *range(6665, 6670), 6679, 6697, 10080}
+)
 
 
 def is_free(port: int) -> bool:
@@ -29,6 +33,20 @@ def is_free(port: int) -> bool:
 def require_free(port: int, user: str) -> None:
     if not is_free(port):
         raise TeapotError(f"Port {port}, needed for {user}, is taken. Free it, or choose others with --port.")
+
+
+def require_browsable(first: int) -> None:
+    """All the public ports count, since a configuration can be added while the system runs."""
+    if bad := BAD_PORTS.intersection(range(first, first + PUBLIC_PORTS)):
+        raise TeapotError(
+            f"Browsers refuse to connect to port {min(bad)}, and Teapot would use {first} to "
+            f"{first + PUBLIC_PORTS - 1}. Choose others with --port."
+        )
+
+
+def are_usable(first: int) -> bool:
+    """Whether a whole system can have its public ports from here up."""
+    return all(port not in BAD_PORTS and is_free(port) for port in range(first, first + PUBLIC_PORTS))
 
 
 def free_blocks(state: State) -> Iterator[int]:

@@ -52,6 +52,12 @@ def test_inner_ports_are_below_those_of_outgoing_connections():
     assert ports.BLOCKS[-1] + ports.BLOCK_SIZE <= lowest
 
 
+def test_no_port_that_teapot_chooses_is_one_that_browsers_refuse(monkeypatch):
+    monkeypatch.setattr(ports, "is_free", lambda _: True)
+    assert [first for first in range(10_064, 10_096) if not ports.are_usable(first)] == list(range(10_073, 10_081))
+    assert max(ports.BAD_PORTS) < ports.BLOCKS[0]
+
+
 def test_a_block_is_passed_over_if_one_of_its_ports_is_taken_or_public():
     block = next(ports.free_blocks(State()))
     assert next(ports.free_blocks(State(block=block))) == block

@@ -99,6 +99,8 @@ def test_a_taken_port_gets_one_line(tmp_path, offset):
     [
         (["status"], "not running"),
         (["up", "clint"], "Choose from: client, resource-server"),
+        (["up", "--port", "10080"], "Browsers refuse to connect to port 10080"),
+        (["up", "none", "--port", "5993"], "Browsers refuse to connect to port 6000"),
         (["gateway", "--config", "no-such-file.toml"], "no-such-file.toml"),
     ],
 )
@@ -152,6 +154,7 @@ def statuses_under_load_across_a_kill(system, http, url, victim):
     return set(statuses)
 
 
+@pytest.mark.slow
 def test_a_crash_behind_an_envoy_fails_no_get_either(system, credentials):
     with system.variants(Variant("opa", "envoys", replicas=2)), system.http(headers=credentials(None, "user")) as http:
         url = f"{system.url('envoys')}/hellotea/sencha"

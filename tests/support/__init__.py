@@ -9,7 +9,7 @@ from pathlib import Path
 
 import psutil
 
-from teapot_cli.ports import PUBLIC_PORTS, is_free
+from teapot_cli.ports import PUBLIC_PORTS, are_usable
 
 ROOT = Path(__file__).parents[2]
 
@@ -21,10 +21,10 @@ random.SystemRandom().shuffle(_blocks)
 
 
 def free_port():
-    """A port that is free, as are the seven after it, and that this process has not handed out before."""
+    """The first of eight free ports that a browser takes, and that this process has not handed out before."""
     while True:
         port = _blocks.pop()
-        if all(is_free(port + offset) for offset in range(PUBLIC_PORTS)):
+        if are_usable(port):
             return port
 
 

@@ -9,7 +9,7 @@ from contextlib import contextmanager, suppress
 from pathlib import Path
 
 from teapot_cli.errors import TeapotError
-from teapot_cli.ports import PUBLIC_PORTS, is_free
+from teapot_cli.ports import PUBLIC_PORTS, are_usable
 from teapot_cli.system import System
 
 _PORTS = range(9_000, 10_000, PUBLIC_PORTS)
@@ -19,7 +19,7 @@ _STOP_SIGNALS = (signal.SIGINT, signal.SIGTERM, signal.SIGHUP)
 def free_port() -> int:
     for _ in _PORTS:
         port = secrets.choice(_PORTS)
-        if all(is_free(port + offset) for offset in range(PUBLIC_PORTS)):
+        if are_usable(port):
             return port
     raise TeapotError(f"No {PUBLIC_PORTS} ports in a row are free from {_PORTS[0]} to {_PORTS[-1]}.")
 
