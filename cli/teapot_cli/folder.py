@@ -30,6 +30,7 @@ class State(BaseModel):
     block: int | None = None  # the first of the inner ports
     slots: dict[str, int] = {}  # what listens at which distance from `block`
     stacks: dict[str, StackState] = {}
+    programs: dict[str, str] = {}  # of the latest start, such as "mongodb": "MongoDB 8.0.23"
 
 
 def cache_folder() -> Path:

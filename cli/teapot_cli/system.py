@@ -14,7 +14,7 @@ from urllib.parse import urlsplit
 import httpx
 import valkey
 
-from teapot_cli import ports, servers
+from teapot_cli import ports, programs, servers
 from teapot_cli.configuration import FOLDER as CONFIGURATIONS
 from teapot_cli.configuration import configuration, configurations
 from teapot_cli.errors import TeapotError
@@ -71,6 +71,7 @@ class System:
             site = self.site
             site.state.port, site.state.tls = port or site.state.port, tls
             site.state.own, site.state.stacks = own or OwnServers(), {}
+            ports.require_browsable(site.state.port)
             site.state.own.require_answers()
             site.state.slots = {name: slot for name, slot in site.state.slots.items() if _is_lasting(name)}
             ports.require_free(site.state.port, "Keycloak")
@@ -94,8 +95,9 @@ class System:
             raise TeapotError(f"No {ports.BLOCK_SIZE} ports in a row are free from {ports.BLOCKS[0]} up.")
         if site.tls:
             site.tls.ensure()
-        self._say("Starting Keycloak and the databases")
+        site.state.programs = {"java": str(programs.java())}
         stores = servers.stores(site)
+        self._say(f"Starting Keycloak and the databases: {', '.join(site.state.programs.values())}")
         self._supervisor.add([servers.keycloak(site, java), *stores])
         self.folder.write_state(site.state)
         self._wait([store.name for store in stores])

@@ -40,11 +40,13 @@ def faults(
     control, *every = catalogue(short=short)
     if not (chosen := [fault for fault in every if only.casefold() in fault.name.casefold()]):
         raise TeapotError(f"No fault has {only!r} in its name. There are: {'; '.join(each.name for each in every)}.")
-    facts = {"configurations": names, "short": short, "machine": machine.describe()}
+    setting = machine.describe()
+    facts = {"configurations": names, "short": short, "machine": setting}
     records = []
     try:
         with scratch_system(output_folder(out) / "logs", say) as system, system.http(timeout=2) as http:
             system.up([Variant(name, replicas=2) for name in names], port=free_port(), brief=short)
+            setting["servers"] = ", ".join(system.site.state.programs.values())
             with system.admin() as admin:
                 for record in drill(SystemStage(system, names, admin, http), [control, *chosen]):
                     records.append(record)

@@ -15,6 +15,7 @@ from teapot_cli.commands.running import DataDir
 from teapot_cli.errors import TeapotError
 from teapot_cli.folder import cache_folder
 from teapot_cli.parts.opa_programs import ensure_envoy
+from teapot_cli.programs import valkey
 from teapot_cli.system import System
 from teapot_loadtest.keycloak import KeycloakError
 from teapot_loadtest.signin import SignInError
@@ -27,8 +28,8 @@ def peers(
     ] = None,
     out: Annotated[Path, typer.Option(help="The folder for peers.json and peers.md.")] = Path("results"),
     users: Annotated[int, typer.Option(min=1, max=5000, help="The crowd; one user is always measured too.")] = 1000,
-    rounds: Annotated[int, typer.Option(min=1, max=100)] = 3,
-    seconds: Annotated[int, typer.Option(min=1, max=60, help="Of each gateway's turn in a round.")] = 2,
+    rounds: Annotated[int, typer.Option(min=1, max=100)] = 9,
+    seconds: Annotated[int, typer.Option(min=1, max=60, help="Of each gateway's load in a round.")] = 1,
     jvm_warm_up: Annotated[int, typer.Option(min=0, max=3600, help="CPU seconds of load before Spring counts.")] = 120,
     soak: Annotated[int, typer.Option(min=0, help="Requests to watch our memory over; 0 for none.")] = 1_000_000,
     stored_logins: Annotated[
@@ -46,7 +47,7 @@ def peers(
     interrupt_on_termination()
     try:
         with ExitStack() as stack:
-            programs = comparison.prepare(plan, cache_folder() / "peers", lambda: ensure_envoy(say), say)
+            programs = comparison.prepare(plan, cache_folder() / "peers", valkey().path, lambda: ensure_envoy(say), say)
             if not system.running:
                 system.up([])
                 stack.callback(system.down)

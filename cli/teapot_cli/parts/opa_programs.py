@@ -4,7 +4,6 @@ import fcntl
 import hashlib
 import os
 import platform
-import re
 import shutil
 import subprocess
 import sys
@@ -13,6 +12,7 @@ from pathlib import Path
 
 import httpx
 
+from teapot_cli import programs
 from teapot_cli.errors import TeapotError
 from teapot_cli.folder import cache_folder
 
@@ -38,8 +38,8 @@ def envoy_command(envoy: Path, config: Path) -> list[str]:
 
 def ensure_opa(say: Say = lambda _: None) -> Path:
     """An OPA 1.x on PATH, else the cached one, else one built by Go, else the official binary."""
-    if (found := shutil.which("opa")) and re.match(r"Version: 1\.", _run([found, "version"]).stdout):
-        return Path(found)
+    if found := programs.opa():
+        return found.path
 
     def fetch(work: Path) -> Path:
         if go := shutil.which("go"):

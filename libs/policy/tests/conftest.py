@@ -1,17 +1,19 @@
 """A real OPA and a real database, for the proofs."""
 
 import os
-import sys
 
 import httpx
 import pymongo
 import pytest
 
 from teapot_cli.parts.opa_programs import ensure_opa
+from teapot_cli.programs import MONGODB, SECANTUSDB
 from teapot_policy import to_rego
 from tests.support import free_port, wait_until
+from tests.support.kitchen import spare_mongodb
 from tests.support.programs import running
 
+OWN_MONGODB = os.environ.get("TEAPOT_TEST_MONGODB_URL")
 ANSWERS = """
 answers := [answer |
 	some question in input
@@ -39,16 +41,17 @@ def ask_opa():
         yield ask
 
 
-@pytest.fixture(scope="session")
-def mongodb(tmp_path_factory):
-    """The server that `teapot up` runs, or the one at TEAPOT_TEST_MONGODB_URL."""
-    if url := os.environ.get("TEAPOT_TEST_MONGODB_URL"):
-        with pymongo.MongoClient(url) as client:
+@pytest.fixture(scope="session", params=["own"] if OWN_MONGODB else [MONGODB, SECANTUSDB])
+def mongodb(request, tmp_path_factory):
+    """Each server that `teapot up` can run, or the one at TEAPOT_TEST_MONGODB_URL."""
+    if OWN_MONGODB:
+        with pymongo.MongoClient(OWN_MONGODB) as client:
             yield client
         return
-    port, folder = free_port(), tmp_path_factory.mktemp("mongodb")
-    command = [sys.executable, "-m", "secantus", f"--port={port}", f"--storage-path={folder}", "--log-level=ERROR"]
-    with running(command), pymongo.MongoClient("127.0.0.1", port, directConnection=True) as client:
+    with (
+        spare_mongodb(tmp_path_factory.mktemp("mongodb"), request.param) as server,
+        pymongo.MongoClient("127.0.0.1", server.port, directConnection=True) as client,
+    ):
         yield client
 
 

@@ -11,7 +11,7 @@ import psutil
 
 from teapot_loadtest.bench.errors import BenchError
 
-_PACKAGES = ("teapot", "locust", "uvicorn", "fastapi", "pyreqwest", "PyJWT", "cryptography", "pymongo", "secantusdb")
+_PACKAGES = ("teapot", "locust", "uvicorn", "fastapi", "pyreqwest", "PyJWT", "cryptography", "pymongo")
 
 
 def describe() -> dict[str, str]:
