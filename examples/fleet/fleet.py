@@ -64,7 +64,9 @@ class Authorization:
 
 def create(authorization: Authorization | None = None) -> FastAPI:
     access = authorization or Authorization()
-    client: AsyncMongoClient[Document] = AsyncMongoClient(os.environ["FLEET_MONGODB_URL"], timeoutMS=10_000)
+    client: AsyncMongoClient[Document] = AsyncMongoClient(
+        os.environ["FLEET_MONGODB_URL"], timeoutMS=10_000, journal=True
+    )
     fleets = client[os.environ.get("FLEET_DATABASE", "fleet")]["fleets"]
 
     @asynccontextmanager

@@ -55,6 +55,9 @@ class Database:
             serverMonitoringMode="poll",
             maxPoolSize=MAX_CONNECTIONS,
             maxIdleTimeMS=round(IDLE_SECONDS * 1000),
+            # By default a single MongoDB acknowledges a write that is only in its memory, where a crash loses it.
+            # Adding w="majority" is right for a replica set, but a single 8.0 then stops waiting for its journal.
+            journal=True,
             retryWrites=False,  # Not every server that speaks this protocol recognises a repeated write.
             tz_aware=True,
             **options,

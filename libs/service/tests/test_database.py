@@ -1,10 +1,13 @@
 import asyncio
 import sys
 
+import pytest
+
+from teapot_cli.programs import MONGODB, SECANTUSDB
 from teapot_service.database import Database
 from teapot_service.settings import MongoDBSettings
 from tests.support import free_port
-from tests.support.kitchen import Spare
+from tests.support.kitchen import Spare, spare_mongodb
 
 IMPATIENT_SERVER = """
 import sys, time
@@ -26,3 +29,18 @@ async def test_a_write_works_after_the_server_has_dropped_idle_connections(tmp_p
             await asyncio.sleep(1.8)
             await database["things"].insert_one({})
             assert await database["things"].count_documents({}) == 2
+
+
+@pytest.mark.parametrize("name", [MONGODB, SECANTUSDB])
+async def test_a_write_that_was_acknowledged_just_before_a_kill_is_kept(tmp_path, name):
+    with spare_mongodb(tmp_path, name) as server:
+        url = f"mongodb://127.0.0.1:{server.listening().port}"
+        settings = MongoDBSettings(url=url, database="kept", timeout_seconds=30)
+        before, after = Database(settings), Database(settings)
+        async with before.running():
+            for _ in range(50):
+                await before["things"].insert_one({})
+            server.kill()
+            server.start().listening()
+        async with after.running():
+            assert await after["things"].count_documents({}) == 50
