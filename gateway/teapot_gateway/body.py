@@ -6,6 +6,7 @@ from starlette.types import Receive
 
 from teapot_gateway.call import Call
 from teapot_gateway.hop import Connection
+from teapot_service.http1 import heads
 from teapot_service.problems import Problem
 
 # A body up to this size is read whole before an instance is chosen, so a slow caller ties up no upstream.
@@ -28,7 +29,8 @@ class RequestBody:
         self._size = 0
         self._more = True
         self._sender: asyncio.Task[None] | None = None
-        self._length = None if b"transfer-encoding" in call.own else int(call.own.get(b"content-length", 0))
+        stated = call.own.get(b"content-length", b"0")
+        self._length = None if b"transfer-encoding" in call.own else heads.content_length(stated)
         if call.own.get(b"transfer-encoding", b"chunked").lower() != b"chunked":
             raise Problem(400, "unsupported_transfer_encoding", "The only transfer coding taken is chunked.")
         self._check_size(self._length or 0)
@@ -89,9 +91,7 @@ class RequestBody:
             connection.fail(error)
 
     def _framed(self, chunk: bytes) -> bytes:
-        if self._length is not None:
-            return chunk
-        return (b"%x\r\n%b\r\n" % (len(chunk), chunk) if chunk else b"") + (b"" if self._more else b"0\r\n\r\n")
+        return heads.chunk(chunk, self._more) if self._length is None else chunk
 
     def _check_size(self, size: int) -> None:
         if size > self._limit:

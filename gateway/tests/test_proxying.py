@@ -21,6 +21,7 @@ def problem(reply):
     return reply.status_code, reply.json()["code"]
 
 
+@pytest.mark.slow
 def test_a_gibibyte_streams_up_and_down_in_little_memory(proxy, upstream):
     blocks = 1024 * MIB // len(BLOCK)
     process, sent = psutil.Process(proxy.process.pid), hashlib.sha1()
@@ -130,7 +131,7 @@ def test_502_503_and_504_tell_the_causes_apart(proxy, path, expected):
     assert proxy.get("/faulty/ok").text == "ok"
 
 
-@pytest.mark.parametrize("oddity", ["twice", "hints", "until-close", "trailers"])
+@pytest.mark.parametrize("oddity", ["twice", "hints", "until-close", "trailers", "padded-length"])
 def test_an_odd_reply_gets_through_and_leaves_nothing_for_the_next_caller(proxy, oddity):
     reply = proxy.get(f"/faulty/{oddity}")
     assert (reply.status_code, reply.text) == (200, "ok")
@@ -169,6 +170,12 @@ def test_a_body_that_stalls_is_408(proxy):
     for sent in (10, 100_000):
         status, reply = proxy.raw(b"PUT /public/x HTTP/1.1\r\nHost: a\r\nContent-Length: 200000\r\n\r\n" + b"x" * sent)
         assert (status, b"body_timeout" in reply) == (408, True)
+
+
+def test_a_length_may_have_any_number_of_leading_zeros(proxy):
+    head = b"PUT /public/x HTTP/1.1\r\nHost: a\r\nConnection: close\r\nContent-Length: " + b"0" * 5000
+    status, reply = proxy.raw(head + b"2\r\n\r\nhi")
+    assert (status, b'"body":"hi"' in reply.replace(b" ", b"")) == (200, True)
 
 
 def test_oversized_headers_are_431(proxy):

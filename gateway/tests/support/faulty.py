@@ -17,6 +17,7 @@ REPLIES = {
     "hints": b"HTTP/1.1 103 Early Hints\r\nlink: </a>\r\n\r\n" + OK,
     "not-modified": b"HTTP/1.1 304 Not Modified\r\ncontent-length: 100\r\n\r\n",
     "trailers": b"HTTP/1.1 200 OK\r\ntransfer-encoding: chunked\r\n\r\n2\r\nok\r\n0\r\nset-cookie: a=b\r\n\r\n",
+    "padded-length": b"HTTP/1.1 200 OK\r\nContent-Length: " + b"0" * 5000 + b"2 \r\n\r\nok",
     "silent": b"",
 }
 THEN_HANG_UP = {

@@ -8,6 +8,7 @@ from urllib.parse import unquote_to_bytes
 from starlette.types import ASGIApp, Message, Receive, Scope, Send
 
 from teapot_service.hops import Hop
+from teapot_service.http1 import heads
 from teapot_service.logs import request_ids
 from teapot_service.metrics import Metrics
 from teapot_service.problems import Problem, unavailable
@@ -86,7 +87,7 @@ def _too_large() -> Problem:
 
 def _declares_too_much(content_length: bytes | None) -> bool:
     # The parser has checked for digits, but lets any number of leading zeros pass.
-    return content_length is not None and int(content_length.lstrip(b"0") or 0) > MAX_BODY_BYTES
+    return content_length is not None and heads.content_length(content_length) > MAX_BODY_BYTES
 
 
 def _reads_one_way(raw_path: bytes) -> bool:

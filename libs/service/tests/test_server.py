@@ -8,13 +8,14 @@ import psutil
 import pytest
 
 from teapot_cli.certificates import Certificates
-from teapot_service.server import MAX_HEAD_BYTES
+from teapot_service.http1.connection import MAX_HEAD_BYTES
 from tests.support import free_port, wait_until
 from tests.support.kitchen import Spare
 
 PROGRAM = """
 import asyncio, sys
 from teapot_service import server
+from teapot_service.http1 import watchdog
 
 async def app(scope, receive, send):
     print("begun", flush=True)
@@ -27,7 +28,7 @@ async def app(scope, receive, send):
     await asyncio.sleep(3600 * (scope["query_string"] == b"never"))
     await send({"type": "http.response.body", "body": body})
 
-server.HEAD_SECONDS = server.STALL_SECONDS = 1
+watchdog.HEAD_SECONDS = watchdog.STALL_SECONDS = 1
 server.DRAIN_SECONDS = 3600
 tls = dict(zip(["tls_certificate_file", "tls_key_file"], sys.argv[2:]))
 server.serve(app, listen=sys.argv[1], lifespan="off", timeout_keep_alive=5, **tls)
