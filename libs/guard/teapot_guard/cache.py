@@ -14,19 +14,20 @@ class CallerCache:
         if size < 0:
             raise ValueError("cache_size cannot be negative")
         self._size = size
-        self._entries: OrderedDict[str, tuple[Caller, float, PublicKey | None]] = OrderedDict()
+        self._entries: OrderedDict[bytes, tuple[Caller, float, PublicKey | None]] = OrderedDict()
 
-    def get(self, token: str) -> Caller | None:
-        entry = self._entries.get(token)
+    def get(self, authorization: bytes) -> Caller | None:
+        entry = self._entries.get(authorization)
         if entry is None:
             return None
         caller, until, key = entry
         if time.time() < until and not (key and key.withdrawn):
             return caller
-        del self._entries[token]
+        del self._entries[authorization]
         return None
 
     def put(self, caller: Caller, until: float, key: PublicKey | None = None) -> None:
-        self._entries[caller.token] = (caller, min(until, caller.expires_at), key)
+        # `exp` is an int, which the clock's float is slower to compare with.
+        self._entries[caller.authorization] = (caller, float(min(until, caller.expires_at)), key)
         if len(self._entries) > self._size:
             self._entries.popitem(last=False)

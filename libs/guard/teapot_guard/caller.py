@@ -44,6 +44,11 @@ class Caller:
     token: str = field(repr=False)
     #: Set when the token is bound to a key (RFC 9449). A verifier returns such a caller only after a proof.
     key_thumbprint: str | None = None
+    #: The value of the Authorization header that passes `token` on.
+    authorization: bytes = field(init=False, repr=False, compare=False)
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "authorization", as_authorization(self.token))
 
     @classmethod
     def from_claims(cls, claims: Mapping[str, Any], token: str, roles: RoleMapping) -> Self:
@@ -59,6 +64,10 @@ class Caller:
             raise InvalidToken("The token is bound to its holder in a way that cannot be checked here.")
         name = name if name and isinstance(name, str) else subject
         return cls(subject, name, roles.roles(claims), expires_at, VerifiedClaims(claims), token, key)
+
+
+def as_authorization(token: str) -> bytes:
+    return b"Bearer " + token.encode(errors="surrogatepass")
 
 
 def numeric_date(value: object) -> float | None:

@@ -5,7 +5,7 @@ import time
 from urllib.parse import quote_plus
 
 from teapot_guard.cache import CallerCache
-from teapot_guard.caller import Caller
+from teapot_guard.caller import Caller, as_authorization
 from teapot_guard.claims import ACCESS_TYPES, NOT_AN_ACCESS_TOKEN, check_claims, wrong_key
 from teapot_guard.errors import InvalidToken, ProviderUnavailable
 from teapot_guard.jws import MAX_TOKEN_LENGTH
@@ -47,7 +47,7 @@ class IntrospectionVerifier:
         self._cache = CallerCache(cache_size if cache_seconds > 0 else 0)
 
     async def verify(self, token: str, *, key_thumbprint: str | None = None) -> Caller:
-        caller = self._cache.get(token) or await self._introspect(token)
+        caller = self._cache.get(as_authorization(token)) or await self._introspect(token)
         if caller.key_thumbprint != key_thumbprint:
             raise wrong_key(caller, key_thumbprint, self.checks)
         return caller

@@ -5,7 +5,7 @@ from typing import Protocol
 
 from teapot_guard import jws
 from teapot_guard.cache import CallerCache
-from teapot_guard.caller import Caller
+from teapot_guard.caller import Caller, as_authorization
 from teapot_guard.claims import ACCESS_TYPES, NOT_AN_ACCESS_TOKEN, check_claims, wrong_key
 from teapot_guard.errors import InvalidToken
 from teapot_guard.provider import Provider
@@ -57,10 +57,15 @@ class JWTVerifier:
         self._token_type = token_type.lower()
 
     async def verify(self, token: str, *, key_thumbprint: str | None = None) -> Caller:
-        caller = self._cache.get(token) or await self._verify(token)
+        caller = self._cache.get(as_authorization(token)) or await self._verify(token)
         if caller.key_thumbprint != key_thumbprint:
             raise wrong_key(caller, key_thumbprint, self.checks)
         return caller
+
+    def recall(self, authorization: bytes) -> Caller | None:
+        """The caller, if this header value is `Bearer` and a cached token. None is no refusal: go on to `verify`."""
+        caller = self._cache.get(authorization)
+        return caller if caller and caller.key_thumbprint is None else None
 
     async def _verify(self, token: str) -> Caller:
         header = jws.unverified_header(token, self._algorithms)

@@ -85,11 +85,12 @@ async def test_a_provider_that_hangs_at_the_start_is_503(signer):
 @pytest.mark.parametrize("same_id", [False, True])
 async def test_a_removed_key_stops_working_even_from_the_cache(signer, same_id):
     verifier, token = signer.verifier(signer.provider(key_refresh_seconds=0.01)), signer.token()
-    await verifier.verify(token)
+    caller = await verifier.verify(token)
     signer.published.clear()
     signer.add_key(signer.kid if same_id else None)
     fetches = signer.key_fetches
     await until(lambda: signer.key_fetches > fetches + 1)  # with no request in between
+    assert verifier.recall(caller.authorization) is None
     with pytest.raises(InvalidToken):
         await verifier.verify(token)
 

@@ -99,8 +99,28 @@ async def test_the_cache_ends_with_the_token(signer, monkeypatch):
     caller = await verifier.verify(token)
     assert await verifier.verify(token) is caller
     monkeypatch.setattr(time, "time", lambda: caller.expires_at + 6)
+    assert verifier.recall(caller.authorization) is None
     with pytest.raises(InvalidToken, match="expired"):
         await verifier.verify(token)
+
+
+async def test_only_the_whole_of_a_verified_token_is_recalled(signer):
+    verifier, token = signer.verifier(), signer.token()
+    header = f"Bearer {token}".encode()
+    assert verifier.recall(header) is None
+    caller = await verifier.verify(token)
+
+    assert verifier.recall(header) is caller
+    assert caller.authorization == header
+    assert token not in repr(caller)
+    for other in (b"", header[:-1], header + b"A", header.replace(b".", b".A", 1), header.replace(b"Bearer", b"DPoP")):
+        assert verifier.recall(other) is None
+
+
+async def test_a_bound_token_is_never_recalled_since_each_use_needs_a_proof(signer):
+    verifier = signer.verifier()
+    caller = await verifier.verify(signer.token(cnf={"jkt": "abc"}), key_thumbprint="abc")
+    assert verifier.recall(caller.authorization) is None
 
 
 @pytest.mark.parametrize("size", [0, 2])
