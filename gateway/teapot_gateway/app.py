@@ -55,7 +55,9 @@ class Gateway:
             if call.method == "OPTIONS" and call.header(b"access-control-request-method"):
                 await self.replies.send_preflight(call, send)
             elif route:
-                await self._forward(call, route, receive, send)
+                proxy = self.proxy if scope["type"] == "http" else self._for_websocket(call)
+                credentials = await self.gate.admit(call, route.rule) if self.gate else _unchecked(call)
+                await proxy.forward(call, route, credentials, receive, send)
             elif call.path in self.greetings and scope.get("method") == "GET":
                 await self.replies.send_json(call, send, await self.greetings[call.path](call))
             else:
@@ -67,17 +69,9 @@ class Gateway:
         finally:
             self._record(call, route)
 
-    async def _forward(self, call: Call, route: Route, receive: Receive, send: Send) -> None:
-        proxy: Proxy | WebSocketProxy = self.proxy
-        if call.scope["type"] == "websocket":
-            check_origin(call)
-            proxy = self.websockets
-        credentials: Headers = []
-        if self.gate is None:
-            credentials = [(name, call.own[name]) for name in (b"authorization", b"dpop") if name in call.own]
-        elif not route.is_public(call.path):
-            credentials = await self.gate.admit(call, route.settings)
-        await proxy.forward(call, route, credentials, receive, send)
+    def _for_websocket(self, call: Call) -> WebSocketProxy:
+        check_origin(call)
+        return self.websockets
 
     async def _serve_own(self, call: Call, receive: Receive, send: Send) -> None:
         if call.scope["type"] == "websocket":
@@ -125,3 +119,8 @@ class Gateway:
                 "trace_id": call.traceparent[3:35].decode(),
             }
             log.info("request", extra=fields)
+
+
+def _unchecked(call: Call) -> Headers:
+    """Mode `none` leaves the caller's credentials to the upstream."""
+    return [(name, call.own[name]) for name in (b"authorization", b"dpop") if name in call.own]

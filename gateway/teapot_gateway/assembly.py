@@ -90,11 +90,11 @@ class _Assembly:
         self.to_close.push_async_callback(provider.aclose)
         with naming("provider.role_claims"):
             roles = RoleMapping(wanted.role_claims)
-        verifier = _verifier(provider, wanted, roles)
+        verifier = _verifier(provider, wanted, roles, wanted.cache_size)
         if settings.mode == "resource-server":
             return Gate(TokenAuthenticator(given(verifier)), trader=None)
 
-        self.flow = self._flow(provider, verifier, roles)
+        self.flow = self._flow(provider, roles)
         tokens = trader = None
         if settings.trade:
             trader = self._trader()
@@ -104,19 +104,20 @@ class _Assembly:
             tokens = TokenAuthenticator(given(verifier))
         return Gate(CookieAuthenticator(self.flow.logins, tokens), trader)
 
-    def _flow(self, provider: Provider, verifier: JWTVerifier | None, roles: RoleMapping) -> Flow:
+    def _flow(self, provider: Provider, roles: RoleMapping) -> Flow:
         settings, events = self.settings, self.metrics.events
         wanted, login, registration = given(settings.provider), given(settings.login), given(settings.client)
         with naming("login.key_file"):
             sealer = Sealer(read_secret(login.key_file), wanted.issuer)
         logins_store = LoginStore(given(self.valkey), sealer, settings.name, login)
         client = Client(provider, registration, settings.public_url, settings.tls.ca_file, wanted.timeout_seconds)
+        verifier = _verifier(provider, wanted, roles, cache_size=0)  # It sees each of a login's tokens once.
         validator = Validator(provider, wanted, registration.id, verifier)
         refresher = Refresher(logins_store, client, validator, wanted.timeout_seconds, events)
         logins = Logins(logins_store, refresher, roles, login)
         self.to_run.append(lambda: running(logins.feed.follow()))
+        self.to_run.append(refresher.finishing)  # It ends before the feed, which shows that this replica lives.
         self.to_close.push_async_callback(client.aclose)
-        self.to_close.push_async_callback(refresher.drain)  # A refresh that is cut short loses its login.
         pending = PendingLogins(logins_store, login.starts_per_minute)
         return Flow(client, validator, logins_store, pending, logins, refresher, events)
 
@@ -185,7 +186,7 @@ class _Assembly:
             yield
 
 
-def _verifier(provider: Provider, wanted: ProviderSettings, roles: RoleMapping) -> JWTVerifier | None:
+def _verifier(provider: Provider, wanted: ProviderSettings, roles: RoleMapping, cache_size: int) -> JWTVerifier | None:
     if wanted.audience is None:
         return None
     return JWTVerifier(
@@ -195,5 +196,5 @@ def _verifier(provider: Provider, wanted: ProviderSettings, roles: RoleMapping) 
         leeway=wanted.leeway_seconds,
         accept_stock_tokens=wanted.accept_stock_tokens,
         roles=roles,
-        cache_size=wanted.cache_size,
+        cache_size=cache_size,
     )

@@ -6,7 +6,7 @@ from typing import Protocol
 from teapot_gateway.call import SAFE_METHODS, Call
 from teapot_gateway.login.logins import Logins
 from teapot_gateway.login.store import COOKIE_LENGTH, digest
-from teapot_guard import Caller, GuardError, InvalidToken, ProofChecker, Verifier, read_authorization
+from teapot_guard import Caller, GuardError, InvalidToken, JWTVerifier, ProofChecker, read_authorization
 from teapot_service.problems import Problem
 
 
@@ -19,6 +19,9 @@ class LoginRequired(Problem):
 
 
 class Authenticator(Protocol):
+    def recall(self, call: Call) -> Caller | None:
+        """What `authenticate` would return, if memory alone can tell. Most calls end here, and it never waits."""
+
     async def authenticate(self, call: Call) -> Caller:
         """The caller, or a `Problem` or `GuardError`."""
 
@@ -32,29 +35,32 @@ class Authenticator(Protocol):
 class TokenAuthenticator:
     """Mode `resource-server`: the caller brings an access token. With `proofs`, one bound to a key (RFC 9449)."""
 
-    def __init__(self, verifier: Verifier, *, bearer: bool = True, proofs: ProofChecker | None = None) -> None:
+    def __init__(self, verifier: JWTVerifier, *, bearer: bool = True, proofs: ProofChecker | None = None) -> None:
         self._verifier = verifier
+        self._checks = verifier.checks
         self._bearer = bearer
         self._proofs = proofs
         self.challenge = ", ".join(["Bearer"] * bearer + ["DPoP"] * (proofs is not None))
 
+    def recall(self, call: Call) -> Caller | None:
+        if self._bearer and (caller := self._verifier.recall(call.own.get(b"authorization", b""))):
+            call.credential, call.checked = "jwt", self._checks
+            return caller
+        return None
+
     async def authenticate(self, call: Call) -> Caller:
-        authorization = call.own.get(b"authorization", b"")
-        if authorization.startswith(b"Bearer ey"):  # A JWT, as nearly every caller spells it.
-            token, proof = authorization[7:].decode("latin-1"), None
-        else:
-            token, proof = read_authorization(call.scope["headers"])
+        token, proof = read_authorization(call.scope["headers"])
         call.credential = "jwt" if proof is None else "dpop"
         try:
             if proof is None and self._bearer:
                 caller = await self._verifier.verify(token)
-                call.checked = self._verifier.checks
+                call.checked = self._checks
             elif proof is not None and self._proofs:
                 url = call.site.url + call.scope["raw_path"].decode()
                 caller = await self._proofs.authenticate(
                     self._verifier, proof, method=call.method, url=url, access_token=token
                 )
-                call.checked = f"proof {self._verifier.checks}"
+                call.checked = f"proof {self._checks}"
             else:
                 raise InvalidToken(f"This gateway takes tokens of the scheme {self.challenge} only.")
         except GuardError as error:
@@ -77,12 +83,21 @@ class CookieAuthenticator:
         self._tokens = tokens
         self._challenge = tokens.challenge if tokens else ""
 
+    def recall(self, call: Call) -> Caller | None:
+        if self._tokens and b"authorization" in call.own:
+            return self._tokens.recall(call)
+        # Any other method needs the CSRF check below.
+        if call.method in SAFE_METHODS and (caller := self._logins.recall(call.login_cookie)):
+            call.credential, call.checked = "cookie", "login"
+            return caller
+        return None
+
     async def authenticate(self, call: Call) -> Caller:
         if self._tokens and b"authorization" in call.own:
             return await self._tokens.authenticate(call)
-        if cookie := login_cookie(call):
+        if len(call.login_cookie) == COOKIE_LENGTH:
             call.credential, call.checked = "cookie", "login"
-            if caller := await self._logins.caller(cookie):
+            if caller := await self._logins.caller(call.login_cookie):
                 if call.method not in SAFE_METHODS:
                     call.checked = "login csrf"
                     check_csrf(call)
@@ -92,7 +107,7 @@ class CookieAuthenticator:
     async def confirm(self, call: Call, caller: Caller) -> Caller | None:
         if self._tokens and call.credential != "cookie":
             return await self._tokens.confirm(call, caller)
-        return await self._logins.caller(login_cookie(call) or b"", as_use=False)
+        return await self._logins.caller(call.login_cookie, as_use=False)
 
     async def reject(self, call: Call) -> None:
         if call.credential == "cookie":
@@ -101,18 +116,7 @@ class CookieAuthenticator:
 
 
 def login_id_of(call: Call) -> str | None:
-    return digest(cookie) if (cookie := login_cookie(call)) else None
-
-
-def login_cookie(call: Call) -> bytes | None:
-    """None also for two cookies of that name: one was planted, by a sibling host say, and nothing tells which."""
-    found = None
-    for name, value in call.cookies:
-        if name == call.site.cookie_key:
-            if found is not None:
-                return None
-            found = value
-    return found if found and len(found) == COOKIE_LENGTH else None
+    return digest(call.login_cookie) if len(call.login_cookie) == COOKIE_LENGTH else None
 
 
 def check_csrf(call: Call) -> None:

@@ -1,6 +1,7 @@
 """One request as the gateway sees it: its headers are sorted once, and every later step reads the result."""
 
 import re
+from binascii import hexlify
 from functools import lru_cache
 from ipaddress import ip_address
 from random import getrandbits
@@ -10,7 +11,7 @@ from urllib.parse import urlsplit
 from starlette.requests import HTTPConnection
 from starlette.types import Scope
 
-from teapot_gateway.headers import COOKIE_FAMILY, Headers, Kind, kind_of, without_named_in
+from teapot_gateway.headers import COOKIE_FAMILY, READ_HERE, Headers, Kind, kind_of, without_named_in
 from teapot_gateway.settings import Settings
 from teapot_guard import Caller
 from teapot_service.problems import Problem
@@ -19,7 +20,8 @@ SAFE_METHODS = frozenset({"GET", "HEAD", "OPTIONS"})
 
 _is_request_id = re.compile(rb"[\w.:-]{1,64}").fullmatch
 _traceparent = re.compile(rb"00-(?!0{32})([0-9a-f]{32})-(?!0{16})[0-9a-f]{16}-([0-9a-f]{2})").fullmatch
-_PASSED, _READ_HERE, _PROXY_ONLY = Kind.PASSED, Kind.READ_HERE, Kind.PROXY_ONLY  # Enum lookups are slow.
+_PASSED, _PROXY_ONLY = Kind.PASSED, Kind.PROXY_ONLY  # Enum lookups are slow.
+_SEMICOLON = ord(";")
 _JOINED_BY = {b"cookie": b"; ", b"connection": b",", b"traceparent": b",", b"x-request-id": b","}
 
 
@@ -51,8 +53,8 @@ class Call:
     __slots__ = (
         "caller",
         "checked",
-        "cookies",
         "credential",
+        "login_cookie",
         "method",
         "own",
         "passed",
@@ -83,51 +85,56 @@ class Call:
         self.repeated = b""
         self.own: dict[bytes, bytes] = {}  # headers that end here
         self.passed: Headers = []  # headers that go on
-        self.cookies: Headers = []  # the gateway's own
+        self.login_cookie = b""
         self._sort_headers()
         self._trace()
 
     def _sort_headers(self) -> None:
         own, passed = self.own, self.passed
         for header in self.scope["headers"]:
-            kind = kind_of(header[0])
-            if kind is _PASSED or (kind is _PROXY_ONLY and self.site.is_proxy(self.peer)):
-                passed.append(header)
-            elif kind is _READ_HERE:
-                name, value = header
+            name, value = header
+            if name in READ_HERE:
                 if name not in own:
                     own[name] = value
                 elif name in _JOINED_BY:
                     own[name] += _JOINED_BY[name] + value
                 else:
                     self.repeated = name
+            elif (kind := kind_of(name)) is _PASSED or (kind is _PROXY_ONLY and self.site.is_proxy(self.peer)):
+                passed.append(header)
         if own.get(b"connection", b"keep-alive") != b"keep-alive":
             self.passed = without_named_in(own[b"connection"], passed)
         if b"cookie" in own:
             self._sort_cookies(own[b"cookie"])
 
     def _sort_cookies(self, header: bytes) -> None:
-        others = []
+        name, _, value = header.partition(b"=")
+        if name == self.site.cookie_key and _SEMICOLON not in value:  # The login's cookie alone needs no sorting.
+            self.login_cookie = value
+            return
+        others, found = [], False
         for pair in header.split(b";"):
             pair = pair.strip()
-            if pair.startswith(self.site.reserved_cookies):
-                name, _, value = pair.partition(b"=")
-                self.cookies.append((name, value))
-            elif pair:
+            name, _, value = pair.partition(b"=")
+            if name == self.site.cookie_key:
+                # Of two, one was planted, by a sibling host say, and nothing tells which.
+                self.login_cookie, found = b"" if found else value, True
+            elif pair and not pair.startswith(self.site.reserved_cookies):
                 others.append(pair)
         if others:
             self.passed.append((b"cookie", b"; ".join(others)))
 
     def _trace(self) -> None:
         """Join the caller's W3C trace with a span of our own, or start one. These ids are not secrets."""
+        fresh = hexlify((getrandbits(192) | 1).to_bytes(24))  # a trace's id, then a span's
         given = self.own.get(b"traceparent")
         if given and (match := _traceparent(given)):
             trace, flags = match.groups()
         else:
-            trace, flags = b"%032x" % getrandbits(128), b"00"
+            trace, flags = fresh[:32], b"00"
             if given:  # The state of a trace that is not continued goes too.
                 self.passed = [header for header in self.passed if header[0] != b"tracestate"]
-        self.traceparent = b"00-%b-%016x-%b" % (trace, getrandbits(64) | 1, flags)
+        self.traceparent = b"-".join((b"00", trace, fresh[32:], flags))
         given = self.own.get(b"x-request-id")
         self.request_id = given if given and _is_request_id(given) else trace
 
@@ -140,6 +147,12 @@ class Call:
     def header(self, name: bytes) -> bytes:
         """The first value as it came, or b"". For the gateway's own decisions, not for passing on."""
         return next((value for key, value in self.scope["headers"] if key == name), b"")
+
+    @property
+    def cookies(self) -> Headers:
+        """The gateway's own, which no upstream sees."""
+        pairs = (pair.strip() for pair in self.own.get(b"cookie", b"").split(b";"))
+        return [pair.partition(b"=")[::2] for pair in pairs if pair.startswith(self.site.reserved_cookies)]
 
     @property
     def address(self) -> str:

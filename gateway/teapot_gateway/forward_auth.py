@@ -43,7 +43,7 @@ def router(gate: Gate | None, table: RouteTable, proxy_secret: str | None) -> AP
             matched = [table.find(address.partition(b"?")[0])[1] for address in addresses]
         except Problem as refusal:
             raise Problem(403, refusal.code, refusal.detail) from None
-        for needed in (roles, *(route.settings.roles for route in matched if route)):
+        for needed in (roles, *(route.rule.roles for route in matched if route)):
             if needed:
                 require(call, caller, needed)
         response = Response()

@@ -7,8 +7,9 @@ from contextlib import suppress
 from teapot_gateway import headers
 from teapot_gateway.authenticators import Authenticator
 from teapot_gateway.call import Call
-from teapot_gateway.settings import RouteSettings
+from teapot_gateway.routes import Rule
 from teapot_guard import Caller, GuardError, MissingRole
+from teapot_guard.caller import as_authorization
 from teapot_service.problems import Problem
 from teapot_service.trade import Trader, TradeRefused
 
@@ -23,29 +24,33 @@ class Gate:
         self._authenticator = authenticator
         self._trader = trader
 
-    async def admit(self, call: Call, route: RouteSettings) -> headers.Headers:
+    async def admit(self, call: Call, rule: Rule) -> headers.Headers:
         """The headers that speak for the caller at the upstream."""
-        call.caller = caller = await self._authenticator.authenticate(call)
-        if route.roles:
-            require(call, caller, route.roles)
-        token = await self._trade(self._trader, call, caller, route.service) if self._trader else caller.token
-        credentials = [(b"authorization", b"Bearer " + token.encode())] if route.pass_token else []
-        if route.pass_identity:
+        if rule.public or call.path in rule.public_paths:
+            return []
+        call.caller = caller = self._authenticator.recall(call) or await self._authenticator.authenticate(call)
+        if rule.roles:
+            require(call, caller, rule.roles)
+        authorization = caller.authorization
+        if self._trader:
+            authorization = as_authorization(await self._trade(self._trader, call, caller, rule.service))
+        credentials = [(b"authorization", authorization)] if rule.pass_token else []
+        if rule.pass_identity:
             credentials += headers.identity(caller)
         return credentials
 
     async def identify(self, call: Call) -> Caller:
         """For the gateway's own routes, where a locked user must be out as well."""
-        caller = await self._authenticator.authenticate(call)
+        caller = self._authenticator.recall(call) or await self._authenticator.authenticate(call)
         if self._trader:
             await self._trade(self._trader, call, caller, OWN_AUDIENCE)
         return caller
 
-    async def until_ended(self, call: Call, caller: Caller, route: RouteSettings) -> None:
+    async def until_ended(self, call: Call, caller: Caller, rule: Rule) -> None:
         """Return once an admitted caller would no longer be admitted, or that cannot be told."""
         with suppress(Problem, GuardError):
             while current := await self._authenticator.confirm(call, caller):
-                if route.roles and current.roles.isdisjoint(route.roles):
+                if rule.roles and current.roles.isdisjoint(rule.roles):
                     return
                 if self._trader:
                     await self._trader.trade(current, OWN_AUDIENCE)

@@ -13,10 +13,10 @@ HOP_BY_HOP = frozenset(
     b"connection keep-alive proxy-authenticate proxy-authorization proxy-connection te trailer transfer-encoding "
     b"upgrade http2-settings".split()
 )
-_READ_HERE = frozenset(
+READ_HERE = frozenset(
     b"authorization connection content-length cookie dpop host traceparent transfer-encoding x-request-id".split()
 )
-_NEVER_PASSED = HOP_BY_HOP | _READ_HERE | {b"expect", b"proxy", b"x-teapot-proxy-secret"}  # `Proxy`: httpoxy
+_NEVER_PASSED = HOP_BY_HOP | READ_HERE | {b"expect", b"proxy", b"x-teapot-proxy-secret"}  # `Proxy`: httpoxy
 # What a service may take for a proxy's word on who is calling, from where, or for which address.
 _CLAIMS_TO_KNOW = re.compile(
     rb"(x-)?(forwarded|original|envoy|teapot|auth-request|authenticated|remote|webauth|ssl-client|client-cert)(-.*)?"
@@ -33,19 +33,18 @@ _SERVICE_MAY_NOT_SAY = HOP_BY_HOP | {
 }
 # Browsers send a host's cookies to all of its ports, so the cookies of gateways beside this one are dropped as well.
 COOKIE_FAMILY = (b"teapot_", b"__Host-teapot_")
+IDENTITY_CLAIMS = ("email", "email_verified")  # What `identity` reads, and so all that a login keeps in memory.
 
 
 class Kind(Enum):
     PASSED = auto()
-    READ_HERE = auto()
     PROXY_ONLY = auto()
     DROPPED = auto()
 
 
 @lru_cache(maxsize=512)
 def kind_of(name: bytes) -> Kind:
-    if name in _READ_HERE:
-        return Kind.READ_HERE
+    """What becomes of a header that the gateway does not read itself."""
     # CGI, WSGI and PHP read X_Forwarded.User as X-Forwarded-User.
     spelling = re.sub(rb"[^a-z0-9]", b"-", name)
     if spelling in _NEVER_PASSED:

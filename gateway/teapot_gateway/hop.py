@@ -39,9 +39,33 @@ class TimedOut(HopError):
 
 
 class Connection(asyncio.Protocol):
-    """One exchange at a time: `begin`, any `write`s, `head`, then `read` until `complete`."""
+    """One exchange at a time: `begin`, any `write`s, `progress` until a `status`, `read` until `complete`."""
 
-    def __init__(self) -> None:
+    # Without slots, Python 3.11 gives connections that are opened together a dict each, which slows every request.
+    __slots__ = (
+        "_buffered",
+        "_chunks",
+        "_error",
+        "_head_only",
+        "_loop",
+        "_parser",
+        "_timeout",
+        "_transport",
+        "_unparsed",
+        "_waiter",
+        "_writable",
+        "_writer",
+        "complete",
+        "deadline",
+        "headers",
+        "host",
+        "reusable",
+        "reused",
+        "status",
+    )
+
+    def __init__(self, host: bytes) -> None:
+        self.host = host
         self.status = 0
         self.headers: list[tuple[bytes, bytes]] = []
         self.complete = True
@@ -76,11 +100,6 @@ class Connection(asyncio.Protocol):
             await self._writable.wait()
             self.deadline = monotonic() + self._timeout
 
-    async def head(self) -> None:
-        """Wait until `status` and `headers` are there."""
-        while not self.status:
-            await self._progress()
-
     def take(self) -> bytes:
         """The part of the body that has come so far."""
         body = b"".join(self._chunks)
@@ -93,7 +112,7 @@ class Connection(asyncio.Protocol):
     async def read(self) -> bytes:
         self.deadline = monotonic() + self._timeout
         while not self._chunks and not self.complete:
-            await self._progress()
+            await self.progress()
         self.deadline = math.inf  # A slow reader is not the upstream's silence.
         return self.take()
 
@@ -114,7 +133,8 @@ class Connection(asyncio.Protocol):
     def closed(self) -> bool:
         return self._transport.is_closing()
 
-    def _progress(self) -> asyncio.Future[None]:
+    def progress(self) -> asyncio.Future[None]:
+        """Done when more of the reply has come, or the connection has failed."""
         if self._error:
             raise self._error
         self._waiter = self._loop.create_future()
@@ -216,7 +236,10 @@ class Pool:
         try:
             async with asyncio.timeout(self._connect_seconds):
                 _, connection = await asyncio.get_running_loop().create_connection(
-                    Connection, url.hostname or "", url.port or (443 if tls else 80), ssl=tls
+                    lambda: Connection(url.netloc.encode()),
+                    url.hostname or "",
+                    url.port or (443 if tls else 80),
+                    ssl=tls,
                 )
         except OSError as error:
             raise Unreachable(str(error) or "no connection in time") from error

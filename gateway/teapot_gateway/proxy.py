@@ -39,8 +39,6 @@ class Proxy:
             route.upstream.leave()
         try:
             headers = for_caller(connection.headers, call.site.reserved_cookies)
-            if connection.status in (204, 304):  # These may state a length, but uvicorn would wait for that body.
-                headers = [header for header in headers if header[0] != b"content-length"]
             await send(self._replies.start(call, connection.status, headers))
             if connection.complete:
                 await send({"type": "http.response.body", "body": connection.take()})
@@ -57,10 +55,8 @@ class Proxy:
     ) -> tuple[str, Connection]:
         """Send the request to one instance after another, as long as that is safe, until a reply begins."""
         settings, instances = route.settings, route.upstream.instances
-        start = b"%b %b HTTP/1.1\r\nhost: " % (
-            call.method.encode(),
-            route.target(call.scope["raw_path"], call.scope["query_string"]),
-        )
+        target = route.target(call.scope["raw_path"], call.scope["query_string"])
+        start = b" ".join((call.method.encode(), target, b"HTTP/1.1\r\nhost: "))
         rest = [*map(b": ".join, call.for_upstream(credentials)), body.start if body else b"\r\n"]
         failure: Callable[[], Exception] = upstreams.unavailable
         tried: tuple[str, ...] = ()
@@ -76,11 +72,12 @@ class Proxy:
                 tried, failure = (*tried, origin), upstreams.unavailable
                 continue
             try:
-                request = b"\r\n".join([start + origin.partition("//")[2].encode(), *rest])
+                request = b"\r\n".join([start + connection.host, *rest])
                 connection.begin(request, settings.timeout_seconds, head_only=call.method == "HEAD")
                 if body:
                     body.send_rest(connection)
-                await connection.head()
+                while not connection.status:
+                    await connection.progress()
             except BaseException as error:
                 self._release(origin, connection, body)
                 if isinstance(error, TimedOut):
@@ -140,5 +137,5 @@ async def _fail_when_caller_leaves(connection: Connection, body: RequestBody | N
 
 
 async def _finish_with_login(connection: Connection, gate: Gate, call: Call, caller: Caller, route: Route) -> None:
-    await gate.until_ended(call, caller, route.settings)
+    await gate.until_ended(call, caller, route.rule)
     connection.finish()

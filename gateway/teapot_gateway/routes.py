@@ -1,20 +1,48 @@
 """The route table: which upstream serves a path, and who may call it."""
 
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from functools import lru_cache
+from typing import Self
 
 from teapot_gateway import paths
 from teapot_gateway.settings import OWN_PREFIXES, RouteSettings
 from teapot_gateway.upstreams import Upstream
+
+KEPT_PATHS, KEPT_PATH_BYTES = 1024, 256  # The latest paths that are this short are not read again.
+
+
+@dataclass(frozen=True, slots=True)
+class Rule:
+    """Who may call a route, and what its upstream is told. Copied from the settings, whose fields are slow to read."""
+
+    public: bool
+    public_paths: frozenset[str]
+    roles: frozenset[str]
+    service: str | None
+    pass_token: bool
+    pass_identity: bool
+
+    @classmethod
+    def of(cls, route: RouteSettings) -> Self:
+        return cls(
+            public=route.public,
+            public_paths=frozenset(route.public_paths),
+            roles=frozenset(route.roles),
+            service=route.service,
+            pass_token=route.pass_token,
+            pass_identity=route.pass_identity,
+        )
 
 
 @dataclass(frozen=True, slots=True)
 class Route:
     settings: RouteSettings
     upstream: Upstream
+    rule: Rule = field(init=False)
 
-    def is_public(self, path: str) -> bool:
-        return self.settings.public or path in self.settings.public_paths
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "rule", Rule.of(self.settings))
 
     def target(self, raw_path: bytes, query: bytes) -> bytes:
         """The request target for the upstream: the caller's own bytes, less the prefix if that is stripped."""
@@ -34,9 +62,13 @@ class RouteTable:
         self._loose = {paths.loosest_reading(prefix).rstrip("/"): route for prefix, route in self._strict.items()}
         self._all_plain = self._strict.keys() == self._loose.keys()
         self._longest = max(map(len, self._strict))
+        self._recall = lru_cache(maxsize=KEPT_PATHS)(self._read)
 
     def find(self, raw_path: bytes) -> tuple[str, Route | None]:
         """The decoded path and its route. Raises a 400 problem for a path that could lead to two routes."""
+        return self._recall(raw_path) if len(raw_path) <= KEPT_PATH_BYTES else self._read(raw_path)
+
+    def _read(self, raw_path: bytes) -> tuple[str, Route | None]:
         if self._all_plain and raw_path and paths.is_plain(raw_path):
             path = raw_path.decode()
             return path, self._match(self._strict, path)

@@ -134,5 +134,5 @@ async def _to_caller(upstream: ClientConnection, send: Send) -> tuple[int, str]:
 
 
 async def _close_with_login(gate: Gate, call: Call, caller: Caller, route: Route) -> tuple[int, str]:
-    await gate.until_ended(call, caller, route.settings)
+    await gate.until_ended(call, caller, route.rule)
     return CloseCode.POLICY_VIOLATION, "The login has ended."

@@ -4,6 +4,7 @@ import json
 import posixpath
 import subprocess
 import sys
+import tracemalloc
 from pathlib import Path
 from urllib.parse import unquote
 
@@ -14,6 +15,7 @@ from teapot_gateway import Settings, build
 from teapot_gateway.authenticators import login_id_of
 from teapot_gateway.call import Call
 from teapot_gateway.login.next import local_address
+from teapot_gateway.routes import KEPT_PATH_BYTES, KEPT_PATHS
 from teapot_service.problems import Problem
 
 SITE = "http://localhost:8080"
@@ -51,6 +53,16 @@ def test_a_path_is_refused_or_every_server_would_serve_it_from_the_same_route(re
         assert route.settings.prefix == max(covering, key=len)
 
 
+def test_neither_many_paths_nor_long_ones_fill_the_memory():
+    tracemalloc.start()
+    for number in range(3 * KEPT_PATHS):
+        for length in (KEPT_PATH_BYTES - 20, 5000):
+            assert GATEWAY.routes.find(b"/admin/%d/" % number + b"x" * length)[1].settings.prefix == "/admin"
+    kept, _ = tracemalloc.get_traced_memory()
+    tracemalloc.stop()
+    assert kept < KEPT_PATHS * 1024
+
+
 @seeded
 @given(
     st.lists(joined("teapot_gateway", "teapot_gateway=" + "s" * 43, "=", ";", "; ", " ", "\t", '"', "a=1"), max_size=3)
@@ -62,6 +74,18 @@ def test_no_cookie_header_crashes_the_parser_or_lets_a_login_cookie_through(head
     passed = [pair.strip() for _, value in call.passed for pair in value.split(b";")]
     assert not [pair for pair in passed if pair.startswith(b"teapot_")]
     assert login_id_of(call) is None or any("teapot_gateway=" in header for header in headers)
+
+
+@seeded
+@given(joined("teapot_gateway=", "teapot_gateway", "s" * 43, "=", ";", '"', "a=1"))
+@example("teapot_gateway=mine;teapot_gateway=planted")
+@example("teapot_gateway=mine")
+def test_the_login_cookie_reads_the_same_alone_as_after_another(text):
+    header = text.encode().strip()  # as a server hands it over
+    alone, second = (
+        Call({"client": None, "headers": [(b"cookie", start + header)]}, GATEWAY.site) for start in (b"", b"other=1; ")
+    )
+    assert alone.login_cookie == second.login_cookie
 
 
 def test_a_browsers_url_parser_reads_every_next_as_this_site():

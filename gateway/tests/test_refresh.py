@@ -29,14 +29,19 @@ def token_at(gateway, login):
     return dict(reply.json()["headers"])["authorization"].removeprefix("Bearer ")
 
 
-@pytest.mark.parametrize("provider_seconds", [0, 10])
-def test_fifty_calls_on_two_replicas_make_one_refresh_though_the_first_caller_hangs_up(site, provider_seconds):
+def login_in_mid_refresh(site, gateway, provider_seconds):
+    """`gateway` waits for the provider, and the caller who began the refresh has hung up."""
     login = expired_login(site)
     site.relay.delay = provider_seconds
-    if provider_seconds:
-        with socket.create_connection(("127.0.0.1", site.first.port)) as starter:
-            starter.sendall(f"GET /x HTTP/1.1\r\nHost: a\r\nCookie: {login['Cookie']}\r\n\r\n".encode())
-            wait_until(lambda: site.relay.refreshes)
+    with socket.create_connection(("127.0.0.1", gateway.port)) as starter:
+        starter.sendall(f"GET /x HTTP/1.1\r\nHost: a\r\nCookie: {login['Cookie']}\r\n\r\n".encode())
+        wait_until(lambda: site.relay.refreshes)
+    return login
+
+
+@pytest.mark.parametrize("provider_seconds", [0, pytest.param(10, marks=pytest.mark.slow)])
+def test_fifty_calls_on_two_replicas_make_one_refresh_though_the_first_caller_hangs_up(site, provider_seconds):
+    login = login_in_mid_refresh(site, site.first, provider_seconds) if provider_seconds else expired_login(site)
 
     with ThreadPoolExecutor(50) as pool:
         tokens = set(pool.map(lambda gateway: token_at(gateway, login), site.gateways * 25))
@@ -116,17 +121,41 @@ def test_new_tokens_wait_for_a_valkey_that_died_during_the_refresh(site, valkey)
     assert site.relay.refreshes == 1
 
 
-def test_sigterm_finishes_a_refresh_that_nobody_waits_for(site):
-    login = expired_login(site)
-    site.relay.delay = 1
-    with socket.create_connection(("127.0.0.1", site.second.port)) as starter:
-        starter.sendall(f"GET /x HTTP/1.1\r\nHost: a\r\nCookie: {login['Cookie']}\r\n\r\n".encode())
-        wait_until(lambda: site.relay.refreshes)
+@pytest.mark.parametrize("provider_seconds", [1, pytest.param(5, marks=pytest.mark.slow)])
+def test_sigterm_finishes_a_refresh_that_nobody_waits_for(site, provider_seconds):
+    login = login_in_mid_refresh(site, site.second, provider_seconds)
     site.second.process.send_signal(signal.SIGTERM)
-    site.second.process.wait(30)
-    site.second.start()
+    try:
+        assert token_at(site.first, login) == site.relay.issued[-1]["access_token"]
+        assert site.relay.refreshes == 1
+    finally:
+        site.second.process.wait(30)
+        site.second.start()
 
-    assert token_at(site.first, login) == site.relay.issued[-1]["access_token"]
+
+@pytest.mark.slow
+def test_a_killed_replicas_lock_is_taken_over(site):
+    login = login_in_mid_refresh(site, site.second, provider_seconds=1)
+    site.relay.away = True  # so that the refresh token stays unused
+    site.second.kill()
+    time.sleep(1.5)
+    site.relay.away, site.relay.delay = False, 0
+    try:
+        assert token_at(site.first, login) == site.relay.issued[-1]["access_token"]  # else 503: the lock outlasts it
+        assert site.relay.refreshes == 2
+    finally:
+        site.second.start()
+
+
+@pytest.mark.slow
+def test_a_frozen_replica_keeps_its_lock(site):
+    login = login_in_mid_refresh(site, site.second, provider_seconds=1)
+    site.second.process.send_signal(signal.SIGSTOP)
+    with ThreadPoolExecutor(1) as pool:
+        call = pool.submit(token_at, site.first, login)
+        time.sleep(5)
+        site.second.process.send_signal(signal.SIGCONT)
+        assert call.result() == site.relay.issued[-1]["access_token"]
     assert site.relay.refreshes == 1
 
 

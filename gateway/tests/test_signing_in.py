@@ -37,6 +37,7 @@ def test_the_browser_gets_one_small_opaque_cookie_and_the_service_gets_the_token
     assert re.fullmatch(r"\w+=[\w-]{43}; HttpOnly; Path=/; SameSite=lax", reply.headers.get_list("set-cookie")[0])
     headers = dict(browser.get(f"{site.url}/x").json()["headers"])
     assert headers["authorization"] == f"Bearer {site.relay.issued[0]['access_token']}"
+    assert headers["x-forwarded-email"].startswith("user@")
     assert "cookie" not in headers
     me = browser.get(f"{site.url}/auth/me")
     assert me.json()["name"] == "user"
@@ -213,6 +214,7 @@ def test_a_provider_that_is_away_is_503_with_a_way_on(site):
 
 def test_a_write_with_the_cookie_needs_the_csrf_header(site):
     login = site.sign_in()
+    assert site.first.get("/x", headers=login).status_code == 200  # From here on the login is in memory.
     for method in ("POST", "PUT", "PATCH", "DELETE"):
         bare = site.first.http.request(method, "/x", headers={"Cookie": login["Cookie"]})
         assert (bare.status_code, bare.json()["code"]) == (403, "csrf_header_missing")
@@ -221,7 +223,10 @@ def test_a_write_with_the_cookie_needs_the_csrf_header(site):
 
 def test_a_second_cookie_of_the_same_name_is_not_chosen_between(site):
     cookie = site.sign_in()["Cookie"]
-    assert site.first.get("/x", headers={"Cookie": f"{cookie}; {site.cookie_name}=planted"}).status_code == 401
+    planted = f"{site.cookie_name}=planted"
+    assert site.first.get("/x", headers={"Cookie": f"a=1; {cookie}; b=2"}).status_code == 200
+    for cookies in ([cookie, planted], [planted, cookie], [planted, planted, cookie], [site.cookie_name, cookie]):
+        assert site.first.get("/x", headers={"Cookie": "; ".join(cookies)}).status_code == 401
 
 
 def test_a_callers_own_token_is_neither_accepted_nor_relayed(site, credentials):
@@ -236,6 +241,8 @@ def test_settings_admit_bearer_tokens_and_limit_the_rate_of_logins(new_site, cre
     gateway = new_site(login={"accept_bearer": True, "starts_per_minute": 2}).first
     assert gateway.post("/admin", headers=credentials(None, "tea-admin")).status_code == 200
     assert gateway.get("/x", headers={"Authorization": "Bearer no"}).json()["code"] == "invalid_token"
+    for _ in ("first", "from memory"):
+        assert gateway.get("/admin", headers=credentials(None, "user")).json()["code"] == "missing_role"
 
     # Five, so that three fall into one minute. A forged address is no way round.
     replies = [gateway.get("/auth/login", headers={"X-Forwarded-For": f"127.0.1.{n}"}) for n in range(5)]

@@ -2,7 +2,7 @@
 
 import asyncio
 import logging
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from time import monotonic
 
 from valkey.asyncio import Valkey
@@ -20,16 +20,15 @@ class Feed:
     """Valkey answers a ping after all earlier messages. So a pong proves that nothing before the ping was missed."""
 
     def __init__(
-        self, valkey: Valkey, channel: str, on_message: Callable[[bytes], None], on_gap: Callable[[], None]
+        self, valkey: Valkey, channels: Sequence[str], on_message: Callable[[bytes], None], on_gap: Callable[[], None]
     ) -> None:
         self._valkey = valkey
-        self._channel = channel
+        self._channels = channels
         self._on_message = on_message
         self._on_gap = on_gap
         self._current_until = 0.0
         self._news = asyncio.Event()
 
-    @property
     def is_current(self) -> bool:
         return monotonic() < self._current_until
 
@@ -63,8 +62,9 @@ class Feed:
             await asyncio.sleep(PING_SECONDS)
 
     async def _listen(self, connection: AbstractConnection) -> None:
-        await connection.send_command("SUBSCRIBE", self._channel)
-        await connection.read_response()
+        await connection.send_command("SUBSCRIBE", *self._channels)
+        for _ in self._channels:
+            await connection.read_response()
         self._on_gap()
         while True:
             asked_at = monotonic()

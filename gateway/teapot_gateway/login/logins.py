@@ -2,15 +2,16 @@
 
 import asyncio
 from collections import OrderedDict
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from time import time
 from typing import Literal
 
+from teapot_gateway.headers import IDENTITY_CLAIMS
 from teapot_gateway.login.feed import Feed
 from teapot_gateway.login.refresh import Refresher
 from teapot_gateway.login.store import Login, LoginStore, digest
 from teapot_gateway.settings import LoginSettings
-from teapot_guard import Caller, RoleMapping
+from teapot_guard import Caller, RoleMapping, VerifiedClaims
 
 RECHECK_SECONDS = 1  # while a refresh runs behind a token that is still good
 
@@ -31,11 +32,16 @@ class Logins:
         self._memory: dict[bytes, _Remembered] = {}  # by cookie, which spares each request the digest
         self._cookies: OrderedDict[str, bytes] = OrderedDict()  # the keys of `_memory` by login id, oldest first
         self._loading: dict[tuple[str, bool], asyncio.Task[Caller | None]] = {}
-        self.feed = Feed(store.valkey, store.channel, on_message=self._ended, on_gap=self._forget_all)
+        self.feed = Feed(store.valkey, (store.channel, store.presence), on_message=self._ended, on_gap=self._forget_all)
+
+    def recall(self, cookie: bytes) -> Caller | None:
+        """The caller from memory, while no logout can have been missed. None says nothing: ask `caller`."""
+        known = self._memory.get(cookie)
+        return known.caller if known and time() < known.until_in_use and self.feed.is_current() else None
 
     async def caller(self, cookie: bytes, *, as_use: bool = True) -> Caller | None:
         """None if there is no such login. Looking with `as_use=False` does not keep it from going idle."""
-        if self.feed.is_current or await self.feed.catch_up():
+        if self.feed.is_current() or await self.feed.catch_up():
             known = self._memory.get(cookie)
             if known and time() < (known.until_in_use if as_use else known.until):
                 return known.caller
@@ -69,10 +75,15 @@ class Logins:
                 del self._loading[login_id, as_use]
         if login is None:
             return None
-        caller = Caller.from_claims(login.claims | {"exp": login.expires_at}, login.access_token, self._roles)
+        caller = self._caller_of(login)
         if undisturbed:
             self._remember(cookie, login_id, caller, login, idle_at)
         return caller
+
+    def _caller_of(self, login: Login) -> Caller:
+        caller = Caller.from_claims(login.claims | {"exp": login.expires_at}, login.access_token, self._roles)
+        kept = {name: login.claims[name] for name in IDENTITY_CLAIMS if name in login.claims}
+        return replace(caller, claims=VerifiedClaims(kept))
 
     async def _usable(self, login_id: str, login: Login) -> Login | None:
         now = time()

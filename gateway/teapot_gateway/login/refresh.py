@@ -6,10 +6,10 @@ each process, one lock a login in Valkey, and a new refresh token is never dropp
 
 import asyncio
 import logging
-import secrets
 import time
 from collections import Counter
-from collections.abc import Awaitable, Callable
+from collections.abc import AsyncIterator, Awaitable, Callable
+from contextlib import asynccontextmanager
 from dataclasses import replace
 from typing import TypeVar
 
@@ -22,6 +22,7 @@ from teapot_service.problems import Problem
 log = logging.getLogger(__name__)
 
 POLL_SECONDS = 0.05
+ABSENT_POLLS = 60  # 3 s, which is longer than a living replica takes to connect to Valkey again
 INSIST_SECONDS = 60  # how long new tokens are held for a Valkey that is away
 
 T = TypeVar("T")
@@ -38,7 +39,6 @@ class Refresher:
         # Never renewed and longer than any refresh: a lock that lapsed under a slow holder would allow a second use.
         self._lock_seconds = timeout + 15
         self._wait_seconds = timeout + 2
-        self._holder = secrets.token_hex(16)
         self._running: dict[str, asyncio.Task[Login | None]] = {}
 
     def start(self, login_id: str, stale: Login) -> asyncio.Task[Login | None]:
@@ -55,9 +55,14 @@ class Refresher:
         except TimeoutError:
             raise ProviderUnavailable("The login is still being refreshed.") from None
 
-    async def drain(self) -> None:
-        if self._running:
-            await asyncio.wait(self._running.values(), timeout=self._wait_seconds)
+    @asynccontextmanager
+    async def finishing(self) -> AsyncIterator[None]:
+        """On the way out, wait for the refreshes under way: one that is cut short loses its login."""
+        try:
+            yield
+        finally:
+            if self._running:
+                await asyncio.wait(self._running.values(), timeout=self._wait_seconds)
 
     def _finished(self, login_id: str) -> None:
         task = self._running.pop(login_id)
@@ -66,18 +71,27 @@ class Refresher:
             log.warning("A refresh failed; the login is kept", extra={"cause": repr(error)})
 
     async def _refresh_locked(self, login_id: str, stale: Login) -> Login | None:
-        give_up = time.monotonic() + self._lock_seconds
         try:
-            while not await self._store.lock(login_id, self._holder, self._lock_seconds):
-                if time.monotonic() > give_up:
-                    raise ProviderUnavailable("Another replica is still refreshing the login.")
-                await asyncio.sleep(POLL_SECONDS)
+            await self._lock(login_id)
             login, _ = await self._store.load(login_id)
             if login is None or login.refresh_token is None or login.obtained_at != stale.obtained_at:
                 return login  # Another replica was first.
             return await self._refresh(login_id, login, login.refresh_token)
         finally:
-            await _insist(lambda: self._store.unlock(login_id, self._holder))
+            await _insist(lambda: self._store.unlock(login_id, self._store.replica))
+
+    async def _lock(self, login_id: str) -> None:
+        """Wait for a holder that is slow or frozen, but not for one that has died."""
+        give_up = time.monotonic() + self._lock_seconds
+        absences: Counter[str] = Counter()
+        while (holder := await self._store.lock(login_id, self._lock_seconds)) != self._store.replica:
+            if time.monotonic() > give_up:
+                raise ProviderUnavailable("Another replica is still refreshing the login.")
+            absences[holder] = 0 if await self._store.is_present(holder) else absences[holder] + 1
+            if absences[holder] >= ABSENT_POLLS:
+                log.warning("A replica has gone in mid-refresh; its lock is freed")
+                await self._store.unlock(login_id, holder)
+            await asyncio.sleep(POLL_SECONDS)
 
     async def _refresh(self, login_id: str, login: Login, refresh_token: str) -> Login | None:
         asked_at = time.time()

@@ -58,6 +58,8 @@ class LoginStore:
         self.sealer = sealer
         self.channel = f"teapot:{name}:logouts:v1"
         self._name = name
+        self.replica = secrets.token_hex(16)
+        self.presence = self.key("replica", self.replica)  # a channel that this replica listens to while it lives
         self._loads = asyncio.Semaphore(store.MAX_CONNECTIONS // 2)  # so that writes always find a connection
         self._settings = settings
 
@@ -118,11 +120,18 @@ class LoginStore:
                 deleted += found
         return deleted
 
-    async def lock(self, login_id: str, holder: str, seconds: float) -> bool:
+    async def lock(self, login_id: str, seconds: float) -> str:
+        """Take the lock if it is free. Gives the replica that holds it now."""
         with valkey_or_503():
             key = self.key("refreshing", login_id)
-            before = await self.valkey.set(key, holder, px=int(seconds * 1000), nx=True, get=True)
-        return before in (None, holder.encode())
+            before = await self.valkey.set(key, self.replica, px=int(seconds * 1000), nx=True, get=True)
+        return str(before.decode(errors="replace")) if before else self.replica
+
+    async def is_present(self, replica: str) -> bool:
+        """A frozen replica keeps its connection, and a killed one loses it at once."""
+        with valkey_or_503():
+            [(_, listeners)] = await self.valkey.pubsub_numsub(self.key("replica", replica))
+        return bool(listeners)
 
     async def unlock(self, login_id: str, holder: str) -> None:
         with valkey_or_503():

@@ -55,6 +55,8 @@ class _Handler(BaseHTTPRequestHandler):
         if body:
             relay.posts.append((endpoint, dict(parse_qsl(body.decode()))))
             time.sleep(relay.delay)
+            if relay.away:  # lost on its way
+                return
         headers = {name: self.headers[name] for name in ("content-type", "authorization") if name in self.headers}
         reply = relay.http.request(self.command, relay.keycloak + self.path, content=body, headers=headers)
         content = reply.content
