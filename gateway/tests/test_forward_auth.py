@@ -1,74 +1,81 @@
-"""/auth/verify, behind a real nginx with the example's configuration."""
+"""/auth/verify, behind real proxies with the example's configurations."""
 
-import os
-import shutil
 from contextlib import ExitStack
+from itertools import product
 
+import httpx
 import pytest
 
-from gateway.tests.support.processes import Server, port, secret_file
+from gateway.tests.support.processes import port, secret_file
+from gateway.tests.support.proxies import PROXIES, front_proxy
 from gateway.tests.support.site import PAGE, client_site
 from teapot_loadtest.signin import Browser
-from tests.support import ROOT
+from tests.support import wait_until
 
 PROXY_SECRET = "known-to-the-proxy"
+IDENTITY = ["X-Forwarded-User", "X-Forwarded-Preferred-Username", "X-Forwarded-Groups", "X-Forwarded-Email"]
+
+
+def spellings(name):
+    """Some frameworks read an underscore as a hyphen."""
+    return map("".join, product(*("-_" if letter == "-" else letter for letter in name)))
 
 
 @pytest.fixture(scope="module")
-def behind_nginx(system, admin, tmp_path_factory, valkey, routes, upstream):
-    nginx = shutil.which("nginx", path=f"{os.environ['PATH']}:/usr/sbin")
-    if not nginx and not os.environ.get("CI"):
-        pytest.skip("nginx is not installed")
-    assert nginx, "nginx is not installed"
-    folder, number = tmp_path_factory.mktemp("nginx"), port()
+def asked(system, admin, folder, valkey, routes):
+    """A gateway whose public address is a proxy's."""
     with ExitStack() as stack:
-        site = client_site(
+        yield client_site(
             *(stack, system, admin, folder, valkey, routes),
-            public_url=f"http://localhost:{number}",
+            public_url=f"http://localhost:{port()}",
             trusted_proxies=["127.0.0.1"],
             forward_auth={"secret_file": secret_file(folder, "proxy.secret", PROXY_SECRET)},
         )
-        locations = (ROOT / "examples/own-service/nginx.conf").read_text()
-        locations = locations.replace(":8080", f":{site.first.port}").replace(":3000", f":{upstream.port}")
-        paths = "".join(f"{kind}_temp_path {kind};" for kind in ("client_body", "proxy", "fastcgi", "uwsgi", "scgi"))
-        (folder / "nginx.conf").write_text(
-            "daemon off; master_process off; pid nginx.pid; events {}\n"
-            f"http {{ access_log off; {paths} server {{ listen 127.0.0.1:{number};\n{locations} }} }}"
-        )
-        stack.enter_context(Server(folder, number, [nginx, "-p", folder, "-c", "nginx.conf", "-e", "stderr"]))
-        yield site
 
 
-def test_a_browser_signs_in_through_nginx_and_the_service_learns_who_it_is(behind_nginx):
-    url = behind_nginx.url
+@pytest.fixture(params=PROXIES)
+def url(request, asked, upstream, tmp_path):
+    with front_proxy(request.param, tmp_path, httpx.URL(asked.url).port, asked.first.port, upstream.port):
+        wait_until(lambda: httpx.get(f"{asked.url}/x", trust_env=False).status_code == 401)  # it has read its routes
+        yield asked.url
+
+
+def test_a_browser_signs_in_through_the_proxy_and_the_service_learns_who_it_is(url, new_user):
+    user = new_user("realm:tea_user", emailVerified=False)
     with Browser() as browser:
-        assert browser.get(f"{url}/x").status_code == 401
-        landing = browser.get(browser.authorize(f"{url}/x?a=1&b=2", "user"), follow_redirects=True)
+        landing = browser.get(browser.authorize(f"{url}/x?a=1&b=2", user.username), follow_redirects=True)
         assert landing.json()["target"] == "/x?a=1&b=2"
 
-        headers = dict(browser.get(f"{url}/x", headers={"X-Forwarded-Preferred-Username": "forged"}).json()["headers"])
-        assert headers["x-forwarded-preferred-username"] == "user"
-        assert "cookie" not in headers
+        forged = {spelling: "forged" for name in [*IDENTITY, "Authorization"] for spelling in spellings(name)}
+        headers = browser.get(f"{url}/x", headers=forged).json()["headers"]
+        assert [name for name, value in headers if "forged" in value or name == "cookie"] == []
+        assert dict(headers)["x-forwarded-preferred-username"] == user.username
+        assert not dict(headers).get("x-forwarded-email")
 
-        assert browser.post(f"{url}/x", headers={"X-Forwarded-Method": "GET"}).status_code == 403
+        harmless = {"X-Forwarded-Method": "GET", "X-Original-Method": "GET"}
+        assert browser.post(f"{url}/x", headers=harmless).status_code == 403
         assert browser.post(f"{url}/x", headers={"X-CSRF": "1"}, content=b"tea").json()["body"] == "tea"
         for path in ("/admin", "/ADMIN", "/x/%2e%2e/admin"):
-            assert browser.get(url + path, headers={"X-Forwarded-Uri": "/x"}).status_code == 403
+            assert browser.get(url + path, headers={"X-Forwarded-Uri": "/x", "X-Original-URI": "/x"}).status_code == 403
+        for origin, status in ((url, 200), ("https://other.example", 403)):
+            assert browser.get(f"{url}/x", headers={"Sec-WebSocket-Key": "a", "Origin": origin}).status_code == status
+        assert "x-forwarded-user" not in browser.get(f"{url}/auth/verify").headers  # its answer is for the proxy alone
 
         browser.post(f"{url}/auth/logout", headers={"X-CSRF": "1"})
         assert browser.get(f"{url}/x").status_code == 401
 
 
-def test_the_token_goes_only_to_a_proxy_that_knows_the_secret(behind_nginx):
-    gateway, login = behind_nginx.first, behind_nginx.sign_in()
+@pytest.mark.parametrize("url", ["nginx"], indirect=True)
+def test_the_token_goes_only_to_a_proxy_that_knows_the_secret(asked, url):
+    gateway, login = asked.first, asked.sign_in()
     for guess in ({}, {"X-Teapot-Proxy-Secret": "guess"}):
         reply = gateway.get("/auth/verify", headers=login | guess)
         assert (reply.status_code, "authorization" in reply.headers) == (200, False)
     reply = gateway.get("/auth/verify", headers=login | {"X-Teapot-Proxy-Secret": PROXY_SECRET})
-    assert reply.headers["authorization"] == f"Bearer {behind_nginx.relay.issued[-1]['access_token']}"
+    assert reply.headers["authorization"] == f"Bearer {asked.relay.issued[-1]['access_token']}"
 
 
-def test_the_requests_that_traefik_caddy_and_envoy_send(site):
+def test_redirects_and_roles_with_the_address_in_a_header_or_appended(site):
     gateway, cookie = site.first, {"Cookie": site.sign_in()["Cookie"]}
     login = f"{site.url}/auth/login?next=%2Fx%3Fa%3D1"
 
