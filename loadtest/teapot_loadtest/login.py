@@ -6,6 +6,8 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from functools import cache
 
+import httpx
+
 from teapot_loadtest import signin
 from teapot_loadtest.keycloak import KeycloakAdmin
 
@@ -30,7 +32,7 @@ def _configuration(gateway: str) -> dict[str, str]:
 class Login:
     """Signs in when it is made. It may be shared: a refresh token is good for one use, so renewals take turns."""
 
-    def __init__(self, gateway: str, account: str) -> None:
+    def __init__(self, gateway: str, account: str, *, transport: httpx.BaseTransport | None = None) -> None:
         self._configuration = _configuration(gateway)
         self._lock = threading.Lock()
         self._tokens: signin.Tokens | None = None
@@ -39,10 +41,12 @@ class Login:
         self.headers: dict[str, str] = {}
         match self._configuration["mode"]:
             case "client":
-                self.headers = signin.sign_in_at_gateway(gateway, account)
+                self.headers = signin.sign_in_at_gateway(gateway, account, transport=transport)
             case "resource-server":
                 issuer, client_id = self._configuration["issuer"], self._configuration["client_id"]
-                self._keep(signin.sign_in(issuer, f"{gateway}/signed-in", account, client_id=client_id))
+                self._keep(
+                    signin.sign_in(issuer, f"{gateway}/signed-in", account, client_id=client_id, transport=transport)
+                )
             case _:
                 self.name = "anonymous"
 

@@ -149,10 +149,15 @@ def _tokens(reply: httpx.Response) -> Tokens:
 
 
 def sign_in_at_gateway(
-    gateway: str, username: str, password: str = DEMO_PASSWORD, *, ca_file: Path | None = None
+    gateway: str,
+    username: str,
+    password: str = DEMO_PASSWORD,
+    *,
+    ca_file: Path | None = None,
+    transport: httpx.BaseTransport | None = None,
 ) -> dict[str, str]:
     """Sign in at a gateway in mode `client`. Returns the headers of its calls: the login cookie, and `X-CSRF`."""
-    with Browser(ca_file=ca_file) as browser:
+    with Browser(ca_file=ca_file, transport=transport) as browser:
         reply = browser.get(browser.authorize(f"{gateway}/auth/login", username, password))
     cookies = "; ".join(f"{cookie.name}={cookie.value}" for cookie in reply.cookies.jar)
     if not (reply.is_redirect and cookies):

@@ -99,6 +99,21 @@ def test_a_login_that_ends_is_counted_and_excused_only_in_mid_refresh(cast, syst
     assert take_turns(reader, 2) == {count: 1}
 
 
+def test_a_user_signs_in_again_while_the_public_replica_is_dead(cast, system, monkeypatch):
+    reader, send = cast(Reader, "client"), httpx.HTTPTransport.handle_request
+    reader.kitchen.gateways.append(system.url("client").replace("localhost", "127.0.0.1"))
+
+    def refuse_at_the_first(transport, request):  # a real kill would end the other tests' gateway
+        if str(request.url).startswith(reader.kitchen.gateways[0]):
+            raise httpx.ConnectError("")
+        return send(transport, request)
+
+    monkeypatch.setattr(httpx.HTTPTransport, "handle_request", refuse_at_the_first)
+    reader.login = None
+    assert take_turns(reader) == {}
+    assert "Cookie" in reader.login.headers
+
+
 @pytest.mark.parametrize(
     ("kind", "part", "answer", "count"),
     [

@@ -10,6 +10,7 @@ from typing import Any
 
 import httpx
 
+from teapot_loadtest.faults.failover import Failover
 from teapot_loadtest.faults.record import Count, Record
 from teapot_loadtest.faults.stage import Kitchen, Part
 from teapot_loadtest.login import Login
@@ -84,8 +85,9 @@ class User:
                     self.good_turns += 1
 
     def keep_signed_in(self) -> None:
+        gateways = self.kitchen.gateways
         try:
-            self.login = self.login or Login(self.kitchen.gateways[0], self.account)
+            self.login = self.login or Login(gateways[0], self.account, transport=Failover(gateways))
             self.login.renew(after=REFRESH_AFTER)
         except (SignInError, httpx.TransportError) as error:
             self.scene.record.add(Count.REQUESTS)
