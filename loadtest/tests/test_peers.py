@@ -1,6 +1,7 @@
 """The comparison with other gateways: its verdicts, its checks of the replies, and one short real run."""
 
 import json
+import signal
 import socket
 import threading
 from contextlib import closing
@@ -8,13 +9,16 @@ from dataclasses import replace
 from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 from types import SimpleNamespace
 
+import psutil
 import pytest
 
+from teapot_cli import programs
 from teapot_loadtest.peers import PEERS, PeerError, Plan, Results, markdown, prepare, targets, tools
 from teapot_loadtest.peers.contenders import REPLY, Contender
 from teapot_loadtest.peers.load import load, require_guarded
-from teapot_loadtest.peers.results import Entry, Sample, Series, StoreComparison
+from teapot_loadtest.peers.results import RELAYING, UNSECURED, Entry, Sample, Series, StoreComparison
 from teapot_loadtest.peers.rig import Rig
+from teapot_loadtest.peers.turns import take_turns
 from tests.support import teapot
 
 
@@ -27,7 +31,8 @@ def series(gateway, credential, variant="", **figures):
 
 
 def results_of(*rounds, **fields):
-    return Results(Plan(PEERS, users=1), "today", "a machine", {}, complete=True, rounds=list(rounds), **fields)
+    fields = {"rounds": list(rounds), "beside_peers": list(rounds)} | fields
+    return Results(Plan(PEERS, users=1), "today", "a machine", {}, complete=True, **fields)
 
 
 def verdict(results, words):
@@ -47,6 +52,14 @@ def test_speed_is_judged_against_the_fastest_rival(rate, expected):
     assert verdict(results, "fastest login gateway (cookie") == expected
 
 
+def test_rates_are_compared_within_each_round_of_turns():
+    ours = Series(Entry("teapot", "bearer"), 1, [sample(rate) for rate in (500, 700, 2000)])
+    envoy = Series(Entry("envoy", "bearer"), 1, [sample(rate) for rate in (1000, 1000, 4000)])
+    results = results_of(series("teapot", "bearer"), series("envoy", "bearer"), beside_peers=[ours, envoy])
+    assert verdict(results, "Envoy") == "missed"
+    assert "| envoy |  | 0.50 (0.50 to 0.70) |" in markdown(results)
+
+
 @pytest.mark.parametrize(("p99", "expected"), [(19, "met"), (25, "missed")])
 def test_p99_is_judged_against_the_best_rival_even_if_it_is_not_the_fastest(p99, expected):
     assert verdict(results_of(series("teapot", "cookie", p99=p99), *rivals()), "any of them (cookie") == expected
@@ -59,11 +72,24 @@ def test_a_rival_that_is_absent_or_failing_is_not_beaten():
         assert verdict(results_of(ours, *broken), "fastest login gateway (cookie") == "void: requests failed"
 
 
-@pytest.mark.parametrize(("rate", "cpu_us", "expected"), [(600, 54, "met"), (599, 56, "missed")])
-def test_envoy_and_the_unsecured_gateway(rate, cpu_us, expected):
-    ours = series("teapot", "bearer", rate=rate, cpu_us=cpu_us)
-    results = results_of(ours, series("envoy", "bearer"), series("teapot", "none"))
-    assert verdict(results, "Envoy") == verdict(results, "`none` (bearer") == expected
+@pytest.mark.parametrize(("rate", "expected"), [(600, "met"), (599, "missed")])
+def test_envoy(rate, expected):
+    assert verdict(results_of(series("teapot", "bearer", rate=rate), series("envoy", "bearer")), "Envoy") == expected
+
+
+@pytest.mark.parametrize(
+    ("costs", "expected", "cells"),
+    [
+        ([54, 90, 108], "met", "| +8.0% (+8.0% to +50.0%) | +0.0% (+0.0% to +38.9%) |"),
+        ([56, 60, 112], "missed", "| +12.0% (+0.0% to +12.0%) | +3.7% (-7.4% to +3.7%) |"),
+    ],
+)
+def test_cpu_is_judged_round_by_round_against_none_without_a_token(costs, expected, cells):
+    each = {UNSECURED: [50, 60, 100], RELAYING: [54, 64.8, 108], Entry("teapot", "bearer"): costs}
+    results = results_of(beside_none=[Series(entry, 1, [sample(cpu_us=us) for us in each[entry]]) for entry in each])
+    assert verdict(results, "`none` (bearer") == expected
+    assert verdict(results, "`none` (cookie") == "not measured"
+    assert cells in markdown(results)
 
 
 @pytest.mark.parametrize(
@@ -91,9 +117,10 @@ def test_the_table_marks_a_short_run_and_a_busy_load_generator():
 
 
 def test_every_missing_package_is_named_at_once(monkeypatch, tmp_path):
+    valkey = programs.valkey().path
     monkeypatch.setattr(tools.shutil, "which", lambda *_, **__: None)
     with pytest.raises(PeerError) as raised:
-        prepare(Plan(("oauth2-proxy", "mod_auth_openidc", "spring")), tmp_path, None, print)
+        prepare(Plan(("oauth2-proxy", "mod_auth_openidc", "spring")), tmp_path, valkey, None, print)
     for package in ("wrk", "nginx-light", "golang-go", "libapache2-mod-auth-openidc", "default-jdk-headless"):
         assert package in str(raised.value)
 
@@ -145,12 +172,30 @@ def test_a_quick_refusal_is_a_failure_and_not_a_request_served(faulty_gateway, s
 
 
 @pytest.mark.slow
+def test_ctrl_c_amid_the_turns_leaves_no_wrk_behind_and_no_gateway_paused(faulty_gateway):
+    rig, contender, _ = faulty_gateway(200, REPLY)
+    signals = []
+
+    def interrupt_the_first_turn(how):
+        signals.append(how)
+        if len(signals) == 3:
+            raise KeyboardInterrupt
+
+    contender.server.signal = interrupt_the_first_turn
+    with pytest.raises(KeyboardInterrupt):
+        take_turns(rig, [(contender, Series(contender.entry, 1))], 60)
+    assert signals == [signal.SIGSTOP, signal.SIGCONT] * 2
+    assert "wrk" not in [child.name() for child in psutil.Process().children()]
+
+
+@pytest.mark.slow
 def test_a_gateway_that_checks_nothing_is_not_measured(faulty_gateway):
     with pytest.raises(PeerError, match="missing or damaged credential"):
         require_guarded(faulty_gateway(200, REPLY)[1])
 
 
 @pytest.mark.slow
+@pytest.mark.release
 def test_a_short_real_run(system, admin, tmp_path):
     short = ["--users=3", "--rounds=1", "--seconds=1", "--soak=100", "--stored-logins=500"]
     done = teapot("peers", "envoy", *short, "--out", tmp_path, data_dir=system.folder.path)
@@ -164,5 +209,7 @@ def test_a_short_real_run(system, admin, tmp_path):
         ("envoy", "bearer"),
     }
     assert all(one["samples"][0]["served"] and one["samples"][0]["cpu_seconds"] for one in results["rounds"])
+    for kind, gateways in (("beside_peers", 2), ("beside_none", 4)):
+        assert [one["users"] for one in results[kind] if one["samples"][0]["served"]] == [1] * gateways + [3] * gateways
     assert [(pair["few_logins"], pair["many_logins"]) for pair in results["stores"]] == [(3, 500)] * 2
     assert "| 0.6 of Envoy (bearer, 3 users) |" in (tmp_path / "peers.md").read_text()

@@ -11,6 +11,7 @@ from teapot_loadtest.peers.load import load, require_guarded
 from teapot_loadtest.peers.results import CACHE_OFF, Results, Series, StoreComparison
 from teapot_loadtest.peers.rig import Rig
 from teapot_loadtest.peers.tools import PeerError
+from teapot_loadtest.peers.turns import take_turns
 
 FEW_LOGINS = 100
 _SOAK_LIMIT_SECONDS = 600
@@ -48,10 +49,8 @@ def compare_stores(rig: Rig, ours: Contender, results: Results) -> None:
         contender.server.wait()
         require_guarded(contender)
         load(rig, contender, series.users, 1)
-    for _ in range(2 * plan.rounds):
-        for contender, series in cells:
-            series.samples.append(load(rig, contender, series.users, 1))
-        cells.reverse()  # a drift of the machine then falls on both alike
+    for _ in range(plan.rounds):
+        take_turns(rig, cells, plan.seconds)
 
 
 def _fill(rig: Rig, headers: list[str], total: int) -> tuple[int, int]:

@@ -3,6 +3,7 @@
 import json
 import subprocess
 from pathlib import Path
+from typing import Self
 
 import httpx
 import psutil
@@ -33,35 +34,55 @@ def require_guarded(contender: Contender) -> None:
         raise PeerError(f"{contender.entry} serves a request with a missing or damaged credential.")
 
 
+class Load:
+    """One run of wrk, which starts at once. It does not outlive its `with` block."""
+
+    def __init__(self, rig: Rig, contender: Contender, users: int, seconds: int) -> None:
+        server = contender.server
+        headers = rig.folder / f"{server.port}-{contender.entry.credential}.headers"
+        headers.write_text("".join(f"{line}\n" for line in contender.headers[:users]))
+        command = [
+            *rig.tools["wrk"].command,
+            *("--threads=1", f"--connections={CONNECTIONS}", f"--duration={seconds}", "--timeout=10"),
+            *(f"--script={_SCRIPT}", f"http://127.0.0.1:{server.port}{contender.path}"),
+            *("--", f"localhost:{server.port}", str(headers), REPLY),
+        ]
+        self.server = server
+        self._contender, self._core, self._seconds = contender, rig.load_core, seconds
+        self._cpu, self._idle = server.cpu_seconds(), _idle_seconds(self._core)
+        self.wrk = subprocess.Popen(
+            pinned(self._core, command), stdout=subprocess.PIPE, stderr=subprocess.STDOUT, text=True
+        )
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        with self.wrk:
+            self.wrk.kill()
+
+    def finish(self) -> Sample:
+        output, _ = self.wrk.communicate(timeout=self._seconds + 60)
+        cpu, idle = self.server.cpu_seconds() - self._cpu, _idle_seconds(self._core) - self._idle
+        if self.wrk.returncode:
+            raise PeerError(f"wrk failed on {self._contender.entry}: {output}")
+        counted = json.loads(output.splitlines()[-1])
+        elapsed = counted["microseconds"] / 1e6
+        return Sample(
+            seconds=elapsed,
+            served=counted["replies"] - counted["wrong"],
+            failed=counted["wrong"] + counted["lost"],
+            p50_ms=counted["p50"] / 1000,
+            p99_ms=counted["p99"] / 1000,
+            cpu_seconds=cpu,
+            memory_mb=self.server.memory_mb(),
+            load_core_busy=max(0.0, 1 - idle / elapsed),
+        )
+
+
 def load(rig: Rig, contender: Contender, users: int, seconds: int) -> Sample:
-    server = contender.server
-    headers = rig.folder / f"{server.port}-{contender.entry.credential}.headers"
-    headers.write_text("".join(f"{line}\n" for line in contender.headers[:users]))
-    command = [
-        *rig.tools["wrk"].command,
-        *("--threads=1", f"--connections={CONNECTIONS}", f"--duration={seconds}", "--timeout=10"),
-        *(f"--script={_SCRIPT}", f"http://127.0.0.1:{server.port}{contender.path}"),
-        *("--", f"localhost:{server.port}", str(headers), REPLY),
-    ]
-    cpu, idle = server.cpu_seconds(), _idle_seconds(rig.load_core)
-    done = subprocess.run(
-        pinned(rig.load_core, command), capture_output=True, text=True, timeout=seconds + 60, check=False
-    )
-    cpu, idle = server.cpu_seconds() - cpu, _idle_seconds(rig.load_core) - idle
-    if done.returncode:
-        raise PeerError(f"wrk failed on {contender.entry}: {done.stdout}{done.stderr}")
-    counted = json.loads(done.stdout.splitlines()[-1])
-    elapsed = counted["microseconds"] / 1e6
-    return Sample(
-        seconds=elapsed,
-        served=counted["replies"] - counted["wrong"],
-        failed=counted["wrong"] + counted["lost"],
-        p50_ms=counted["p50"] / 1000,
-        p99_ms=counted["p99"] / 1000,
-        cpu_seconds=cpu,
-        memory_mb=server.memory_mb(),
-        load_core_busy=max(0.0, 1 - idle / elapsed),
-    )
+    with Load(rig, contender, users, seconds) as running:
+        return running.finish()
 
 
 def _idle_seconds(core: int) -> float:

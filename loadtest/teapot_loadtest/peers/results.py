@@ -1,5 +1,6 @@
 """What a comparison is asked to do, and what it measured: the content of peers.json."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass, field
 from statistics import median
 from typing import Literal
@@ -8,17 +9,22 @@ OURS = "teapot"
 CACHE_OFF = "cache off"
 
 Credential = Literal["none", "cookie", "bearer"]
+CREDENTIALS: tuple[Credential, ...] = ("cookie", "bearer")
 
 
 @dataclass(frozen=True)
 class Plan:
     peers: tuple[str, ...]
     users: int = 1000
-    rounds: int = 3
-    seconds: int = 2
+    rounds: int = 9
+    seconds: int = 1
     jvm_warm_up_seconds: int = 120
     soak_requests: int = 1_000_000  # 0 leaves the soak out
     stored_logins: int = 100_000  # 0 leaves the full store out
+
+    @property
+    def crowds(self) -> list[int]:
+        return sorted({1, self.users})
 
 
 @dataclass(frozen=True)
@@ -29,6 +35,10 @@ class Entry:
 
     def __str__(self) -> str:
         return f"{self.gateway} ({', '.join(filter(None, (self.credential, self.variant)))})"
+
+
+UNSECURED = Entry(OURS, "none")
+RELAYING = Entry(OURS, "none", "relaying a token unchecked")
 
 
 @dataclass(frozen=True)
@@ -86,6 +96,15 @@ class Series:
         """A run in which nothing came back counts as a failure, too."""
         return sum(sample.failed or not sample.served for sample in self.samples)
 
+    def times_as_fast(self, other: "Series") -> list[float]:
+        """For each round in which the two took turns, the ratio of their rates."""
+        return [ours.rate / max(theirs.rate, 1) for ours, theirs in zip(self.samples, other.samples, strict=False)]
+
+    def extra_cpu(self, baseline: "Series") -> list[float]:
+        """For each round in which the two took turns, the share by which a request costs more here."""
+        pairs = zip(self.samples, baseline.samples, strict=False)
+        return [ours.cpu_us / theirs.cpu_us - 1 for ours, theirs in pairs if theirs.cpu_us]
+
     @property
     def limited_by_load(self) -> bool:
         return median(sample.load_core_busy for sample in self.samples) > 0.9
@@ -113,6 +132,8 @@ class Results:
     store_trials: list[Series] = field(default_factory=list)
     warm_up: list[Series] = field(default_factory=list)
     rounds: list[Series] = field(default_factory=list)
+    beside_peers: list[Series] = field(default_factory=list)  # These two are measured in turns.
+    beside_none: list[Series] = field(default_factory=list)
     soak: Series | None = None
     stores: list[StoreComparison] = field(default_factory=list)
 
@@ -120,4 +141,9 @@ class Results:
     def measured(self) -> list[Series]:
         """Every series that a target rests on."""
         stores = [series for pair in self.stores for series in (pair.few, pair.many)]
-        return [series for series in (*self.rounds, self.soak, *stores) if series and series.samples]
+        every = (*self.rounds, *self.beside_peers, *self.beside_none, self.soak, *stores)
+        return [series for series in every if series and series.samples]
+
+
+def find(among: Iterable[Series], entry: Entry, users: int) -> Series | None:
+    return next((one for one in among if (one.entry, one.users) == (entry, users) and one.samples), None)

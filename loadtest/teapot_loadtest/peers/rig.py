@@ -67,13 +67,16 @@ class Server:
             time.sleep(0.1)
         raise PeerError(f"{self.name} did not listen within {_START_SECONDS} s.")
 
+    def signal(self, how: int) -> None:
+        if self.process.poll() is None:
+            os.killpg(self.process.pid, how)
+
     def stop(self) -> None:
         # Nothing here has state worth a clean shutdown, but Apache frees its semaphores only in one.
         for how in (signal.SIGTERM, signal.SIGKILL):
-            if self.process.poll() is None:
-                os.killpg(self.process.pid, how)
-                with suppress(subprocess.TimeoutExpired):
-                    self.process.wait(5)
+            self.signal(how)
+            with suppress(subprocess.TimeoutExpired):
+                self.process.wait(5)
 
 
 class Rig:

@@ -10,13 +10,14 @@ from contextlib import closing
 from pathlib import Path
 
 from teapot_loadtest.keycloak import KeycloakAdmin
-from teapot_loadtest.peers import contenders, endurance, tools
+from teapot_loadtest.peers import contenders, endurance, overhead, tools
 from teapot_loadtest.peers.contenders import Contender
 from teapot_loadtest.peers.load import load, require_guarded
 from teapot_loadtest.peers.realm import Realm, temporary_realm
-from teapot_loadtest.peers.results import CACHE_OFF, OURS, Entry, Plan, Results, Series
+from teapot_loadtest.peers.results import CACHE_OFF, CREDENTIALS, OURS, Entry, Plan, Results, Series
 from teapot_loadtest.peers.rig import Rig, two_cores
 from teapot_loadtest.peers.tools import PeerError, Say, Tool
+from teapot_loadtest.peers.turns import take_turns
 
 _GATEWAYS = {
     OURS: contenders.teapot,
@@ -29,7 +30,7 @@ PEERS = tuple(name for name in _GATEWAYS if name != OURS)
 _CLOSE_SECOND = 0.85  # a login store this near to its gateway's best stays in, since a short trial can err
 
 
-def prepare(plan: Plan, cache: Path, fetch_envoy: Callable[[], Path], say: Say) -> dict[str, Tool]:
+def prepare(plan: Plan, cache: Path, valkey: Path, fetch_envoy: Callable[[], Path], say: Say) -> dict[str, Tool]:
     """Find or build every program, and name all that are missing at once."""
     if unknown := [name for name in plan.peers if name not in _GATEWAYS]:
         raise PeerError(f"There is no peer {unknown[0]!r}. Choose from {', '.join(PEERS)}.")
@@ -37,6 +38,7 @@ def prepare(plan: Plan, cache: Path, fetch_envoy: Callable[[], Path], say: Say) 
     finders: dict[str, Callable[[], Tool]] = {
         "wrk": tools.wrk,
         "nginx": tools.nginx,
+        "valkey": lambda: tools.valkey(valkey),
         OURS: tools.teapot,
         "oauth2-proxy": lambda: tools.oauth2_proxy(cache, say),
         "mod_auth_openidc": tools.mod_auth_openidc,
@@ -44,7 +46,7 @@ def prepare(plan: Plan, cache: Path, fetch_envoy: Callable[[], Path], say: Say) 
         "envoy": lambda: tools.envoy(fetch_envoy()),
     }
     found, problems = {}, []
-    for name in ("wrk", "nginx", OURS, *plan.peers):
+    for name in ("wrk", "nginx", "valkey", OURS, *plan.peers):
         try:
             found[name] = finders[name]()
         except PeerError as error:
@@ -70,7 +72,12 @@ def measure(results: Results, programs: Mapping[str, Tool], keycloak: KeycloakAd
             say(f"Signing in {plan.users:,} users, and warming up")
             _sign_in_and_warm_up(rig, realm, field, results)
             _rounds(rig, field, results, say)
-            ours = next(one for one in field if one.entry == Entry(OURS, "cookie"))
+            say("Comparing our gateway with its peers, in turns")
+            _beside_peers(rig, field, results)
+            say("Comparing it with mode none, in turns")
+            by_entry = {one.entry: one for one in field}
+            ours = by_entry[Entry(OURS, "cookie")]
+            overhead.compare_with_none(rig, by_entry[Entry(OURS, "bearer")], ours, results)
             if plan.soak_requests:
                 say(f"Watching memory over {plan.soak_requests:,} requests")
                 endurance.soak(rig, ours, results)
@@ -140,7 +147,7 @@ def _rounds(rig: Rig, field: Sequence[Contender], results: Results, say: Say) ->
     def crowds(entry: Entry) -> list[int]:
         if entry.credential == "none":
             return [1]
-        return [plan.users] if entry.variant == CACHE_OFF else sorted({1, plan.users})
+        return [plan.users] if entry.variant == CACHE_OFF else plan.crowds
 
     cells = [(one, Series(one.entry, users)) for one in field for users in crowds(one.entry)]
     results.rounds += [series for _, series in cells]
@@ -149,3 +156,19 @@ def _rounds(rig: Rig, field: Sequence[Contender], results: Results, say: Say) ->
         say(f"Round {number} of {plan.rounds}: {len(cells) * plan.seconds} s")
         for contender, series in order.sample(cells, len(cells)):
             series.samples.append(load(rig, contender, series.users, plan.seconds))
+
+
+def _beside_peers(rig: Rig, field: Sequence[Contender], results: Results) -> None:
+    for credential in CREDENTIALS:
+        group = [one for one in field if one.entry.credential == credential and one.entry.variant != CACHE_OFF]
+        if len(group) > 1:
+            _in_turns(rig, group, results)
+
+
+def _in_turns(rig: Rig, group: Sequence[Contender], results: Results) -> None:
+    plan = results.plan
+    for users in plan.crowds:
+        cells = [(one, Series(one.entry, users)) for one in group]
+        results.beside_peers += [series for _, series in cells]
+        for _ in range(plan.rounds):
+            take_turns(rig, cells, plan.seconds)

@@ -1,20 +1,26 @@
 """A comparison's results as Markdown."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
+from statistics import median
 
 from teapot_loadtest.peers.load import CONNECTIONS
-from teapot_loadtest.peers.results import Results, Series
+from teapot_loadtest.peers.results import CREDENTIALS, OURS, RELAYING, UNSECURED, Entry, Results, Series, find
 from teapot_loadtest.peers.targets import targets
+from teapot_loadtest.peers.turns import TURN_SECONDS
 
 
-def _table(head: Sequence[str], rows: Iterable[Sequence[str]]) -> str:
-    return "\n".join(f"| {' | '.join(row)} |" for row in (head, ["---"] * len(head), *rows))
+def _table(head: Sequence[str], rows: Sequence[Sequence[str]]) -> str:
+    return "\n".join(f"| {' | '.join(row)} |" for row in (head, ["---"] * len(head), *rows)) if rows else ""
+
+
+def _name(entry: Entry) -> str:
+    return entry.gateway + (f", {entry.variant}" if entry.variant else "")
 
 
 def _row(series: Series) -> list[str]:
     rates = [sample.rate for sample in series.samples]
     return [
-        series.entry.gateway + (f", {series.entry.variant}" if series.entry.variant else ""),
+        _name(series.entry),
         series.entry.credential,
         f"{series.users:,}",
         f"{series.rate:,.0f}{' †' * series.limited_by_load}",
@@ -24,6 +30,35 @@ def _row(series: Series) -> list[str]:
         f"{series.memory_mb:.0f}",
         f"{series.failed:,}",
     ]
+
+
+def _spread(values: Sequence[float], form: str) -> str:
+    return f"{median(values):{form}} ({min(values):{form}} to {max(values):{form}})" if values else ""
+
+
+def _beside_peers(results: Results) -> str:
+    loads = [(credential, users) for credential in CREDENTIALS for users in results.plan.crowds]
+    cells: dict[str, dict[tuple[str, int], str]] = {}
+    for peer in results.beside_peers:
+        ours = find(results.beside_peers, Entry(OURS, peer.entry.credential), peer.users)
+        if ours and peer.entry.gateway != OURS:
+            ratios = _spread(ours.times_as_fast(peer), ".2f")
+            cells.setdefault(_name(peer.entry), {})[peer.entry.credential, peer.users] = ratios
+    head = ["our rate over that of", *(f"{credential}, {users:,}" for credential, users in loads)]
+    return _table(head, [[name, *(cells[name].get(load, "") for load in loads)] for name in sorted(cells)])
+
+
+def _beside_none(results: Results) -> str:
+    def over(series: Series, baseline: Entry) -> str:
+        found = find(results.beside_none, baseline, series.users)
+        return _spread(series.extra_cpu(found) if found and found is not series else [], "+.1%")
+
+    rows = [
+        [str(series.entry), f"{series.users:,}", over(series, UNSECURED), over(series, RELAYING)]
+        for series in results.beside_none
+        if series.entry != UNSECURED
+    ]
+    return _table(["CPU time of", "users", "over `none`", "over `none` relaying"], rows)
 
 
 def markdown(results: Results) -> str:
@@ -38,11 +73,13 @@ def markdown(results: Results) -> str:
         "" if results.complete else "**The run was cut short.** These are the figures so far.",
         f"Medians of {plan.rounds} rounds of {plan.seconds} s, {CONNECTIONS} connections, one core for the gateway. "
         f"Measured {results.started} on {results.machine}, in {results.seconds:.0f} s.",
-        _table(head, map(_row, rounds)),
+        _table(head, [_row(series) for series in rounds]),
     ]
     if any(series.limited_by_load for series in rounds):
         parts.append("† The load's core was over 90% busy, so the gateway may be faster than this.")
-    parts.append(_table(["target", "measured", ""], ([one.title, one.figure, one.verdict] for one in targets(results))))
+    if any(ratios := [_beside_peers(results), _beside_none(results)]):
+        parts += [f"In turns of {TURN_SECONDS * 1000:.0f} ms, as the median and range of the rounds:", *ratios]
+    parts.append(_table(["target", "measured", ""], [[one.title, one.figure, one.verdict] for one in targets(results)]))
     if results.store_trials:
         trials = (f"{series.entry} {series.rate:,.0f}/s" for series in results.store_trials)
         parts.append(f"Login stores, tried with one user: {'; '.join(trials)}.")

@@ -2,12 +2,12 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from statistics import median
 from typing import Literal
 
-from teapot_loadtest.peers.results import OURS, Credential, Entry, Results, Series
+from teapot_loadtest.peers.results import CREDENTIALS, OURS, UNSECURED, Credential, Entry, Results, Series, find
 
 LOGIN_GATEWAYS = ("oauth2-proxy", "mod_auth_openidc", "spring")
-_CREDENTIALS: tuple[Credential, ...] = ("cookie", "bearer")
 
 
 @dataclass(frozen=True)
@@ -25,47 +25,66 @@ def _judge(title: str, figure: str, met: bool, *evidence: Series) -> Target:
 
 def targets(results: Results) -> list[Target]:
     found: list[Target] = []
-    rounds = [series for series in results.rounds if series.samples]
-    unsecured = next((series for series in rounds if series.entry == Entry(OURS, "none")), None)
-    for users in sorted({1, results.plan.users}):
-        for credential in _CREDENTIALS:
-            field = [series for series in rounds if (series.users, series.entry.credential) == (users, credential)]
+    for users in results.plan.crowds:
+        for credential in CREDENTIALS:
             load = f"{credential}, {users:,} user{'s' * (users > 1)}"
-            found += _against(field, credential, unsecured, load)
+            in_turns = _field(results.beside_peers, credential, users)
+            found += [_faster(in_turns, load), _steadier(_field(results.rounds, credential, users), load)]
+            if credential == "bearer":
+                found.append(_beside_envoy(in_turns, load))
+            found.append(_over_none(results, credential, users, load))
     return [*found, *_memory(results), *_stored_logins(results)]
 
 
-def _against(field: list[Series], credential: Credential, unsecured: Series | None, load: str) -> Iterator[Target]:
-    ours = next((series for series in field if series.entry == Entry(OURS, credential)), None)
-    rivals = [series for series in field if series.entry.gateway in LOGIN_GATEWAYS]
-    faster, steadier = f"2.5 times the fastest login gateway ({load})", f"a lower p99 than any of them ({load})"
-    # With one of the three left out, nobody knows which is the fastest.
-    if ours and {series.entry.gateway for series in rivals} == set(LOGIN_GATEWAYS):
-        ratios: dict[str, float] = {}
-        for rival in sorted(rivals, key=lambda series: -series.rate):
-            ratios.setdefault(rival.entry.gateway, ours.rate / max(rival.rate, 1))
-        figure = ", ".join(f"{ratio:.2f} times {name}" for name, ratio in ratios.items())
-        yield _judge(faster, figure, min(ratios.values()) >= 2.5, ours, *rivals)
-        best = min(rivals, key=lambda series: series.p99_ms)
-        figure = f"{ours.p99_ms:.1f} ms; {best.entry.gateway} {best.p99_ms:.1f} ms"
-        yield _judge(steadier, figure, ours.p99_ms < best.p99_ms, ours, *rivals)
-    else:
-        yield from (Target(faster), Target(steadier))
+@dataclass(frozen=True)
+class _Field:
+    ours: Series | None
+    rivals: list[Series]  # empty with one of the three left out, since nobody then knows which is the fastest
+    envoy: Series | None
 
-    if credential == "bearer":
-        title = f"0.6 of Envoy ({load})"
-        if ours and (envoy := next((series for series in field if series.entry.gateway == "envoy"), None)):
-            ratio = ours.rate / max(envoy.rate, 1)
-            yield _judge(title, f"{ratio:.2f}", ratio >= 0.6, ours, envoy)
-        else:
-            yield Target(title)
 
+def _field(among: list[Series], credential: Credential, users: int) -> _Field:
+    alike = [one for one in among if (one.entry.credential, one.users) == (credential, users) and one.samples]
+    rivals = [one for one in alike if one.entry.gateway in LOGIN_GATEWAYS]
+    if {one.entry.gateway for one in rivals} != set(LOGIN_GATEWAYS):
+        rivals = []
+    return _Field(find(alike, Entry(OURS, credential), users), rivals, find(alike, Entry("envoy", credential), users))
+
+
+def _faster(field: _Field, load: str) -> Target:
+    title = f"2.5 times the fastest login gateway ({load})"
+    if not (field.ours and field.rivals):
+        return Target(title)
+    ratios: dict[str, float] = {}
+    for ratio, name in sorted((median(field.ours.times_as_fast(one)), one.entry.gateway) for one in field.rivals):
+        ratios.setdefault(name, ratio)  # of a gateway's login stores, the fastest
+    figure = ", ".join(f"{ratio:.2f} times {name}" for name, ratio in ratios.items())
+    return _judge(title, figure, min(ratios.values()) >= 2.5, field.ours, *field.rivals)
+
+
+def _steadier(field: _Field, load: str) -> Target:
+    title = f"a lower p99 than any of them ({load})"
+    if not (field.ours and field.rivals):
+        return Target(title)
+    best = min(field.rivals, key=lambda series: series.p99_ms)
+    figure = f"{field.ours.p99_ms:.1f} ms; {best.entry.gateway} {best.p99_ms:.1f} ms"
+    return _judge(title, figure, field.ours.p99_ms < best.p99_ms, field.ours, *field.rivals)
+
+
+def _beside_envoy(field: _Field, load: str) -> Target:
+    title = f"0.6 of Envoy ({load})"
+    if not (field.ours and field.envoy):
+        return Target(title)
+    ratio = median(field.ours.times_as_fast(field.envoy))
+    return _judge(title, f"{ratio:.2f}", ratio >= 0.6, field.ours, field.envoy)
+
+
+def _over_none(results: Results, credential: Credential, users: int, load: str) -> Target:
     title = f"CPU per request within 10% of `none` ({load})"
-    if ours and unsecured and unsecured.cpu_us:
-        extra = ours.cpu_us / unsecured.cpu_us - 1
-        yield _judge(title, f"{extra:+.1%}", extra <= 0.1, ours, unsecured)
-    else:
-        yield Target(title)
+    ours, unsecured = (find(results.beside_none, entry, users) for entry in (Entry(OURS, credential), UNSECURED))
+    if not (ours and unsecured and (extra := ours.extra_cpu(unsecured))):
+        return Target(title)
+    return _judge(title, f"{median(extra):+.1%}", median(extra) <= 0.1, ours, unsecured)
 
 
 def _memory(results: Results) -> Iterator[Target]:
@@ -93,8 +112,8 @@ def _stored_logins(results: Results) -> Iterator[Target]:
     if not pairs:
         yield Target(title)
     for pair in pairs:
-        few, many = 1e6 / max(pair.few.rate, 1), 1e6 / max(pair.many.rate, 1)
+        slower = median(pair.few.times_as_fast(pair.many))
         named = f"{title} ({pair.few.entry.variant or 'cache on'})"
-        figure = f"{many:.0f} µs at {pair.many_logins:,}; {few:.0f} µs at {pair.few_logins:,}"
+        figure = f"{slower - 1:+.1%} at {pair.many_logins:,} over {pair.few_logins:,}"
         full = pair.many_logins >= 100_000
-        yield _judge(named, figure, many <= few * 1.1, pair.few, pair.many) if full else Target(named, figure)
+        yield _judge(named, figure, slower <= 1.1, pair.few, pair.many) if full else Target(named, figure)

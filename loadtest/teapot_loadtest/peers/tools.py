@@ -2,6 +2,7 @@
 
 import hashlib
 import os
+import platform
 import re
 import shutil
 import subprocess
@@ -69,6 +70,10 @@ def _cached(path: Path, build: Callable[[Path], Path]) -> str:
     return str(path)
 
 
+def valkey(path: Path) -> Tool:
+    return Tool((str(path),), _version(str(path), "--version"))
+
+
 def wrk() -> Tool:
     path = program("wrk", "wrk")
     return Tool((path,), _version(path, "--version"))
@@ -80,7 +85,8 @@ def nginx() -> Tool:
 
 
 def teapot() -> Tool:
-    return Tool((sys.executable, "-m", "teapot_gateway"), metadata.version("teapot"))
+    version = f"{metadata.version('teapot')} on Python {platform.python_version()}"
+    return Tool((sys.executable, "-m", "teapot_gateway"), version)
 
 
 def oauth2_proxy(cache: Path, say: Say) -> Tool:
