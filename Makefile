@@ -2,8 +2,9 @@
 PYTHON ?= python3
 BIN := .venv/bin
 export PATH := $(CURDIR)/$(BIN):$(PATH)
+IN_TWO := --numprocesses 2 --dist loadgroup
 
-.PHONY: help up down status test test-slow lint bench check bench-peers faults constraints
+.PHONY: help up down status test test-slow test-release lint bench check bench-peers faults constraints
 
 help: ## List these targets
 	@awk -F ':.*## ' '/^[a-z-]+:.*## / { printf "  make %-12s %s\n", $$1, $$2 }' Makefile
@@ -18,11 +19,16 @@ status: .venv/installed ## Show what runs, and where
 	@$(BIN)/teapot status
 
 test: .venv/dev ## Run the tests, on ports and data of their own
-	$(BIN)/pytest -m "not slow" $(ARGS)
+	@$(if $(ARGS),,$(BIN)/python -m tests.support.servers)
+	$(BIN)/pytest -m "not slow" $(IN_TWO) $(ARGS)
 
-test-slow: .venv/dev ## Run the longer tests: installs, restarts, load, Compose and the defences
-	$(BIN)/pytest -m "slow and not alone" --numprocesses 2 --dist loadgroup $(ARGS)
-	$(BIN)/pytest -m alone $(ARGS)
+# pytest ends with 5 if it chose no test. With ARGS that may happen in one of the two runs, but not in both.
+test-slow: .venv/dev ## Run the longer tests: an install, load, faults, Compose and the defences
+	$(BIN)/pytest -m "slow and not alone and not release" $(IN_TWO) $(ARGS); first=$$?; \
+	$(BIN)/pytest -m alone $(ARGS); case $$first$$? in 00$(if $(ARGS),|05|50)) ;; *) exit 1 ;; esac
+
+test-release: .venv/dev ## Run the tests that CI has no time for: whole restarts, TLS, the wheel, the peers and more
+	$(BIN)/pytest -m release $(IN_TWO) $(ARGS)
 
 lint: .venv/dev ## Check style, types and imports
 	$(BIN)/ruff check

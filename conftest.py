@@ -3,10 +3,21 @@
 import os
 import signal
 import time
-from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack
 
 import pytest
+
+SECOND_HALF = (
+    "gateway/",
+    "libs/",
+    "loadtest/",
+    "examples/fleet/",
+    "examples/own-service/",
+    "identity/tests/test_admin",
+)
+"""The quick tests fall into two halves of about the same length. These need only the default configurations."""
+WANTED = pytest.StashKey[list]()
+STARTED = pytest.StashKey[object]()
 
 
 def pytest_configure():
@@ -21,12 +32,20 @@ def needs_system(item):
     return "system" in getattr(item, "fixturenames", ())
 
 
+def system_for(item):
+    second = item.nodeid.startswith(SECOND_HALF) and not item.get_closest_marker("slow")
+    return "second-system" if second else "system"
+
+
 @pytest.hookimpl(wrapper=True)
 def pytest_collection_modifyitems(items):
-    """Among workers, one has the shared system and each other file stays whole. In one process those files go first."""
+    """Each worker that needs a system starts one, so those tests go in large groups. Other files stay whole.
+
+    In one process, the files that need no system go first.
+    """
     sharing = {item.path for item in items if needs_system(item)}
     for item in items:
-        item.add_marker(pytest.mark.xdist_group("system" if item.path in sharing else item.path.stem))
+        item.add_marker(pytest.mark.xdist_group(system_for(item) if item.path in sharing else item.path.stem))
     yield
     items.sort(key=lambda item: item.path in sharing)
 
@@ -34,17 +53,29 @@ def pytest_collection_modifyitems(items):
 def pytest_collection_finish(session):
     """Fetch and build the servers now, or the first test's time limit would have to cover that."""
     if any(map(needs_system, session.items)) and not session.config.option.collectonly:
-        from teapot_cli.keycloak_release import ensure_release
-        from teapot_cli.parts.opa_programs import ensure_envoy, ensure_opa
+        from tests.support import servers
 
-        with ThreadPoolExecutor() as pool:
-            list(pool.map(lambda ensure: ensure(print), (ensure_release, ensure_opa, ensure_envoy)))
+        servers.fetch()
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_runtest_setup(item):
+    """A process starts the other configurations only once it meets a test that may use them."""
+    if needs_system(item):
+        from teapot_cli.configuration import configurations
+
+        stash, every = item.config.stash, system_for(item) == "system"
+        wanted = [name for name, each in configurations().items() if every or each.default]
+        if STARTED not in stash:
+            stash[WANTED] = wanted
+        elif missing := [name for name in wanted if name not in stash[WANTED]]:
+            stash[STARTED].add(*missing)
+            stash[WANTED] = wanted
 
 
 @pytest.fixture(scope="session")
-def system(tmp_path_factory):
-    """Every configuration, on ports and data of its own. TEAPOT_TEST_DATA_DIR names a running system to use instead."""
-    from teapot_cli.configuration import configurations
+def system(pytestconfig, tmp_path_factory):
+    """A system on ports and data of its own. TEAPOT_TEST_DATA_DIR names a running one to use instead."""
     from teapot_cli.system import System
     from tests.support import free_port
 
@@ -54,7 +85,8 @@ def system(tmp_path_factory):
         yield system
         return
     system = System(tmp_path_factory.mktemp("system"))
-    system.up(list(configurations()), port=free_port(), brief=True)
+    system.up(pytestconfig.stash[WANTED], port=free_port(), brief=True)
+    pytestconfig.stash[STARTED] = system
     yield system
     system.down()
 

@@ -37,6 +37,7 @@ def test_a_quick_run_measures_cost_defences_and_code(tmp_path):
     assert {"report.html", "results.csv", "headline.md", "cost.png"} <= {file.name for file in tmp_path.iterdir()}
 
 
+@pytest.mark.release
 def test_ctrl_c_keeps_what_was_measured_and_leaves_nothing_running(tmp_path):
     command = [sys.executable, "-m", "teapot_cli", "bench", "none", "--quick", "--rounds", "100", "--out", tmp_path]
     scratch = tmp_path / "scratch"

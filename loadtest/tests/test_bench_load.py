@@ -55,6 +55,8 @@ def relay(url, tamper):
             server.shutdown()
 
 
+@pytest.mark.slow
+@pytest.mark.release
 def test_each_scenario_succeeds_with_a_cookie_a_token_and_nothing(system):
     targets = {Subject(configuration=name): target(system, name) for name in ("none", "client", "resource-server")}
     jobs = [
@@ -125,6 +127,7 @@ def test_a_known_delay_is_reported(system):
 
 
 @pytest.mark.slow
+@pytest.mark.release
 def test_a_run_outlasts_its_tokens(system, admin):
     targets = {Subject(configuration=name): Target(system.url(name)) for name in ("client", "resource-server")}
     jobs = [Job(scenario="login", users=1, count=2), Job(scenario="refresh", users=1, count=2)]
@@ -137,6 +140,7 @@ def test_a_run_outlasts_its_tokens(system, admin):
 
 
 @pytest.mark.slow
+@pytest.mark.release
 @pytest.mark.parametrize(("scenario", "requests"), [("Steady", 21), ("Burst", 4)])
 def test_plain_locust_with_two_workers(system, tmp_path, scenario, requests):
     def total(column):

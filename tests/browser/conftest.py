@@ -15,6 +15,11 @@ pytest.register_assert_rewrite("tests.browser.tab")
 from tests.browser.tab import WAIT_MS, Tab  # noqa: E402
 
 
+def fetch_chromium():
+    if subprocess.run([sys.executable, "-m", "playwright", "install", "chromium"], check=False).returncode:
+        pytest.fail("No Chromium is on PATH, and Playwright could not download one. Install Chromium.", pytrace=False)
+
+
 # Playwright's sync API keeps an event loop running in this thread. Ending it with this package lets async tests run.
 @pytest.fixture(scope="package")
 def chromium():
@@ -22,7 +27,7 @@ def chromium():
     with sync_playwright() as playwright:
         on_path = next(filter(None, map(shutil.which, ["chromium", "chromium-browser", "google-chrome"])), None)
         if not on_path and not Path(playwright.chromium.executable_path).exists():
-            subprocess.run([sys.executable, "-m", "playwright", "install", "chromium"], check=True)
+            fetch_chromium()
         browser = playwright.chromium.launch(executable_path=on_path)
         yield browser
         browser.close()

@@ -157,6 +157,7 @@ def test_bad_input_is_explained_and_loses_nothing(visit, api, jug, tea_name):
     assert api("none", "GET", f"/api/teas/{quote(taken)}").json() == first
 
 
+@pytest.mark.slow
 def test_a_service_that_is_away_gives_a_plain_message_and_keeps_what_was_typed(visit, system):
     tab = visit("none")
     tab.provoke(502, 503, "ERR_INTERNET_DISCONNECTED")

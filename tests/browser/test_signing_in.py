@@ -102,6 +102,7 @@ def give_short_lived_tokens(new_client, *tabs):
         )
 
 
+@pytest.mark.slow
 def test_a_cookie_login_outlives_its_token(visit, admin):
     tab = visit("client")
     with short_lived_gateway_tokens(admin):
@@ -113,6 +114,7 @@ def test_a_cookie_login_outlives_its_token(visit, admin):
     assert tab.order("sencha") == 201
 
 
+@pytest.mark.slow
 def test_two_tabs_renew_their_tokens_before_they_expire(visit, new_client):
     first = visit("resource-server", path=None)
     second = visit("resource-server", path=None, beside=first)

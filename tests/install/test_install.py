@@ -67,6 +67,7 @@ def serves_a_signed_in_request(environment, data_dir):
     assert processes_in(data_dir) == []
 
 
+@pytest.mark.release
 def test_a_wheel_runs_the_system(repository, environment, data_dir, tmp_path):
     uv("build", f"--out-dir={tmp_path}", f"--build-constraints={CONSTRAINTS}", repository)  # through the sdist
     uv("pip", "install", f"--python={environment}", f"--constraints={CONSTRAINTS}", *tmp_path.glob("*.whl"))

@@ -22,7 +22,7 @@ from tests.support import free_port, processes_in, teapot, wait_until
 from tests.support.kitchen import Spare, spare_mongodb, spare_valkey
 from tests.support.postgres import postgres_command
 
-pytestmark = [pytest.mark.slow, pytest.mark.timeout(900)]
+pytestmark = [pytest.mark.slow, pytest.mark.release, pytest.mark.timeout(900)]
 
 PASSWORD = "p@ss/${word}$$:100%"
 

@@ -84,6 +84,7 @@ def test_the_service_uses_only_public_names_of_the_two_libraries(file):
 
 
 @pytest.mark.slow
+@pytest.mark.release
 def test_the_measurement_runs(system, tmp_path):
     command = [sys.executable, FOLDER / "fleet_measure.py", "--users=3", "--rate=20", "--seconds=1", "--out", tmp_path]
     subprocess.run(command, env=os.environ | {"TEAPOT_DATA_DIR": str(system.folder.path)}, check=True)

@@ -48,6 +48,7 @@ def test_it_installs_alone_with_only_its_parser(tmp_path):
 
 
 @pytest.mark.slow
+@pytest.mark.release
 def test_the_benchmark_runs_and_all_engines_answer_rightly(tmp_path):
     options = ["--largest=1", "--round-seconds=0.01", f"--out={tmp_path}"]
     subprocess.run([sys.executable, FOLDER / "benchmark.py", *options], check=True)

@@ -9,7 +9,7 @@ from teapot_policy import Engine, Request, filter_from_rego, read_restacl, read_
 from tests.support import random_policies as make
 
 LISTS = 8
-SEEDS = [0, 1, *(pytest.param(seed, marks=pytest.mark.slow) for seed in range(2, 8))]
+SEEDS = [0, 1, *(pytest.param(seed, marks=[pytest.mark.slow, pytest.mark.release]) for seed in range(2, 8))]
 
 
 def engine_of(kind, rng):
