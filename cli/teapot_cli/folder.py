@@ -32,6 +32,10 @@ class State(BaseModel):
     stacks: dict[str, StackState] = {}
     programs: dict[str, str] = {}  # of the latest start, such as "mongodb": "MongoDB 8.0.23"
 
+    @property
+    def program_list(self) -> str:
+        return ", ".join(self.programs.values())
+
 
 def cache_folder() -> Path:
     """Where downloads are kept, for all data folders."""

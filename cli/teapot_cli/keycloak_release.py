@@ -25,14 +25,14 @@ RELEASE_URL = f"https://github.com/keycloak/keycloak/releases/download/{VERSION}
 _MAVEN_SECONDS = 900
 
 
-def java_command(release: Path, *, brief: bool = False) -> list[str]:
+def java_command(java: Path, release: Path, *, brief: bool = False) -> list[str]:
     """What `kc.sh` runs. That script starts Java as its child, which would outlive a `kill -9` and keep the port.
 
     `brief` leaves out Java's optimizing compiler and concurrent collector, whose work pays back only after minutes.
     """
     opened = ("java.util", "java.util.concurrent", "java.security", "java.lang")
     return [
-        str(programs.java().path),
+        str(java),
         *("-Xms64m", "-Xmx512m", "-XX:MetaspaceSize=96M", "-XX:+ExitOnOutOfMemoryError"),
         *(["-XX:TieredStopAtLevel=1", "-XX:+UseSerialGC"] if brief else ["-XX:+UseG1GC"]),
         *(f"--add-opens=java.base/{package}=ALL-UNNAMED" for package in opened),
@@ -136,7 +136,7 @@ def _build(archive: Path, work: Path, options: tuple[str, ...]) -> Path:
         contents.extractall(work)  # noqa: S202 - its digest was checked
     release = work / f"keycloak-{VERSION}"
     built = subprocess.run(
-        [*java_command(release, brief=True), "build", *options],
+        [*java_command(programs.java().path, release, brief=True), "build", *options],
         env=clean_environment(),
         stdin=subprocess.DEVNULL,
         stdout=subprocess.PIPE,

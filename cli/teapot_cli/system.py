@@ -79,8 +79,10 @@ class System:
                 if variant.name is None:
                     ports.require_free(_public_port(site, variant.configuration), variant.configuration)
             release = ensure_release(self._say, postgres=bool(site.state.own.postgres))
+            java = programs.java()
+            site.state.programs = {"java": str(java)}
             try:
-                self._start(site, java_command(release, brief=brief), variants)
+                self._start(site, java_command(java.path, release, brief=brief), variants)
             except BaseException:
                 self._supervisor.shut_down()
                 raise
@@ -95,9 +97,8 @@ class System:
             raise TeapotError(f"No {ports.BLOCK_SIZE} ports in a row are free from {ports.BLOCKS[0]} up.")
         if site.tls:
             site.tls.ensure()
-        site.state.programs = {"java": str(programs.java())}
         stores = servers.stores(site)
-        self._say(f"Starting Keycloak and the databases: {', '.join(site.state.programs.values())}")
+        self._say(f"Starting Keycloak and the databases: {site.state.program_list}")
         self._supervisor.add([servers.keycloak(site, java), *stores])
         self.folder.write_state(site.state)
         self._wait([store.name for store in stores])

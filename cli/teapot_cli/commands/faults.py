@@ -46,7 +46,7 @@ def faults(
     try:
         with scratch_system(output_folder(out) / "logs", say) as system, system.http(timeout=2) as http:
             system.up([Variant(name, replicas=2) for name in names], port=free_port(), brief=short)
-            setting["servers"] = ", ".join(system.site.state.programs.values())
+            setting["servers"] = system.site.state.program_list
             with system.admin() as admin:
                 for record in drill(SystemStage(system, names, admin, http), [control, *chosen]):
                     records.append(record)

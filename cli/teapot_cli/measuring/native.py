@@ -37,7 +37,7 @@ def measure(run: Run, out: Path, *, quick: bool) -> None:
         traced = [_variant(Subject(configuration=n), code.tracing_environment(_traces(system, n))) for n in names]
         uncached = [_variant(each) for each in run.results.subjects if not each.cache]
         system.up([*traced, *uncached], port=free_port(), brief=quick)
-        run.results.machine["servers"] = ", ".join(system.site.state.programs.values())
+        run.results.machine["servers"] = system.site.state.program_list
         run.say("Tracing the code that each configuration runs")
         with system.admin() as admin, token_lifetime(admin, SHORT_TOKEN_SECONDS):
             walk([system.url(name) for name in names])
