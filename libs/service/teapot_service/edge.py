@@ -86,7 +86,6 @@ def _too_large() -> Problem:
 
 
 def _declares_too_much(content_length: bytes | None) -> bool:
-    # The parser has checked for digits, but lets any number of leading zeros pass.
     return content_length is not None and heads.content_length(content_length) > MAX_BODY_BYTES
 
 
