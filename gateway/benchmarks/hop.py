@@ -1,6 +1,6 @@
-"""Why the gateway has a connection pool of its own: the same gateway, with its pool and with pyreqwest as the hop.
+"""Why the gateway has a pool and an HTTP/1.1 protocol of its own: the same gateway, with a library in place of each.
 
-Run `python gateway/benchmarks/hop.py`. It needs Linux, two cores, nginx and wrk, and takes about half a minute.
+Run `python gateway/benchmarks/hop.py`. It needs Linux, two cores, nginx and wrk, and takes about a minute.
 """
 
 import dataclasses
@@ -28,8 +28,8 @@ from teapot_gateway.routes import Route
 from teapot_service.server import serve
 
 NGINX_PORT = 16990
-PORTS = {"own pool": 16991, "pyreqwest": 16992}
-ROUNDS, SECONDS = 5, 3
+PORTS = {"as it is": 16991, "pyreqwest as the hop": 16992, "uvicorn's protocol": 16993}
+ROUNDS, SECONDS = 21, 1
 ODD_TARGET = "/{a}?q='b'"
 
 
@@ -50,14 +50,15 @@ class PyreqwestProxy(Proxy):
             await send({"type": "http.response.body", "body": bytes(await reply.bytes())})
 
 
-def run_gateway(hop: str, core: int) -> None:
+def run_gateway(variant: str, core: int) -> None:
     os.sched_setaffinity(0, {core})
     routes = [{"prefix": "/", "upstream": f"http://127.0.0.1:{NGINX_PORT}"}]
     settings = {"mode": "none", "public_url": "http://localhost", "log_requests": False, "routes": routes}
     gateway = build(Settings.model_validate(settings))
-    if hop == "pyreqwest":
+    if variant == "pyreqwest as the hop":
         gateway = dataclasses.replace(gateway, proxy=PyreqwestProxy(gateway.replies))
-    serve(gateway, listen=f"127.0.0.1:{PORTS[hop]}", date_header=False)
+    protocol = {"http": "httptools"} if variant == "uvicorn's protocol" else {}
+    serve(gateway, listen=f"127.0.0.1:{PORTS[variant]}", date_header=False, **protocol)
 
 
 def microseconds_a_request(port: int, process: psutil.Process) -> float:
@@ -79,7 +80,7 @@ def target_that_arrives(port: int) -> str:
 def main(folder: Path) -> None:
     gateway_core, load_core, *_ = sorted(os.sched_getaffinity(0))
     gateways = {
-        hop: multiprocessing.Process(target=run_gateway, args=(hop, gateway_core), daemon=True) for hop in PORTS
+        name: multiprocessing.Process(target=run_gateway, args=(name, gateway_core), daemon=True) for name in PORTS
     }
     for gateway in gateways.values():
         gateway.start()
@@ -92,14 +93,15 @@ def main(folder: Path) -> None:
     with subprocess.Popen([command, "-p", str(folder), "-c", "nginx.conf", "-e", "stderr"]) as nginx:
         try:
             time.sleep(2)
-            costs: dict[str, list[float]] = {hop: [] for hop in PORTS}
+            costs: dict[str, list[float]] = {name: [] for name in PORTS}
             for _ in range(ROUNDS):
-                for hop, gateway in gateways.items():
-                    costs[hop].append(microseconds_a_request(PORTS[hop], psutil.Process(gateway.pid)))
-            print(f"| hop | CPU a request, median of {ROUNDS} | ratio | `{ODD_TARGET}` arrives as |\n|---|---|---|---|")
-            for hop, measured in costs.items():
-                cost, base = statistics.median(measured), statistics.median(costs["own pool"])
-                print(f"| {hop} | {cost:.0f} µs | {cost / base:.2f} | `{target_that_arrives(PORTS[hop])}` |")
+                for name, gateway in gateways.items():
+                    costs[name].append(microseconds_a_request(PORTS[name], psutil.Process(gateway.pid)))
+            print(f"| gateway | CPU a request, median of {ROUNDS} | ratio | `{ODD_TARGET}` arrives as |")
+            print("|---|---|---|---|")
+            for name, measured in costs.items():
+                cost, base = statistics.median(measured), statistics.median(costs["as it is"])
+                print(f"| {name} | {cost:.0f} µs | {cost / base:.2f} | `{target_that_arrives(PORTS[name])}` |")
         finally:
             nginx.terminate()
 
