@@ -2,6 +2,7 @@
 
 import os
 import re
+import shutil
 import subprocess
 import sys
 from pathlib import Path
@@ -9,6 +10,7 @@ from pathlib import Path
 import pytest
 
 from tests.support import ROOT
+from tests.support.programs import needed
 
 PAGES = sorted([ROOT / "README.md", *ROOT.glob("docs/*.md"), *ROOT.glob("examples/*/*.md"), *ROOT.glob("libs/*/*.md")])
 CODE = re.compile(r'(?:Problem\(\s*[^,"]+,|unavailable\(|__init__\(\d+,|\bcode =)\s*"([a-z_]+)"')
@@ -45,6 +47,7 @@ def test_every_error_code_of_the_gateway_is_explained():
 
 
 def test_the_readmes_curl_examples_print_what_it_shows(system, credentials):
+    needed(shutil.which("curl"), "curl")
     with system.http(headers=credentials(None, "tea-admin")) as http:  # Other tests may have emptied the jug.
         http.put(f"{system.url('resource-server')}/api/milk", json={"millilitres": 10_000}).raise_for_status()
     [block] = re.findall(r"```console\n(.*?)```", (ROOT / "README.md").read_text(), re.DOTALL)
