@@ -10,7 +10,7 @@ from teapot_service.bodies import IS_TEXT, Body
 
 SERVICE_ACCOUNT = "service-account-"  # how Keycloak names the accounts of clients that are not APP users
 
-_NOT_IN_NAMES = '<>&"$%!#?_;*~/\\|^=[]{}()'
+_NOT_IN_NAMES = '<>&"$%!#?§;*~/\\|^=[]{}()'
 
 UserType = Literal["USER", "APP"]
 

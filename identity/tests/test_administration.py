@@ -87,6 +87,10 @@ def test_announcements_are_stored_once_and_a_broken_one_is_passed_over(identity)
     identity.call("POST", "/roles", role, expect=201)
 
 
+def test_a_name_may_hold_what_keycloak_allows(identity):
+    assert identity.new_user(name="Zoë O'Neill_2, Jr.")["name"] == "Zoë O'Neill_2, Jr."
+
+
 def test_a_roles_life(identity):
     role = identity.new_role("TEA:TEAS:READ")
     user = identity.new_user(role)
@@ -180,6 +184,7 @@ def test_the_list_holds_people_and_programs_but_no_other_service_account(identit
         ("POST", "/users", program(public_key="-----BEGIN PRIVATE KEY-----"), "public_key"),
         ("POST", "/users", program(public_key=public_pem(rsa.generate_private_key(65537, 1024))), "public_key"),
         ("POST", "/users", program(public_key=public_pem(), name="<b>"), "name"),
+        ("POST", "/users", program(public_key=public_pem(), name="a\N{SECTION SIGN}b"), "name"),
         ("POST", "/users", program(public_key=public_pem(), password="x"), "password"),
         ("PATCH", "/users/x", {"state": "EXPIRED"}, "state"),
         ("PATCH", "/users/x", {"role": None}, "role"),

@@ -56,6 +56,12 @@ def test_every_secured_configuration_refuses_thirty_cases_or_more(run, results):
         assert results["summary"][name]["open"] == results["summary"][name]["failed"] == 0
 
 
+def test_a_reference_names_its_section_with_the_section_sign(results):
+    references = {case["id"]: case["reference"] for case in results["cases"]}
+    assert references["alg-none"] == "RFC 9068 \N{SECTION SIGN}4"
+    assert [each for each in references.values() if "_" in each] == []
+
+
 def test_no_case_is_idle_and_each_refusal_has_a_good_request(results):
     for case in results["cases"]:
         attempts = [attempt for result in case["results"].values() for attempt in result["attempts"]]

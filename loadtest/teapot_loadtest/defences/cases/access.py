@@ -17,24 +17,24 @@ def _at_gateway(lab: Lab, target: Target, path: str, kind: str, bad: Headers, re
     return pair(f"gateway {path}", good, lab.http.get(url, headers=bad), (refusal,))
 
 
-@group.case("No token and no cookie", "RFC 6750 _3")
+@group.case("No token and no cookie", "RFC 6750 §3")
 def no_token(lab: Lab, target: Target) -> Iterator[Attempt]:
     for path in ("/helloauth", "/api/teas", "/api/milk"):
         yield _at_gateway(lab, target, path, "drinker", {}, 401)
 
 
-@group.case("A missing role", "RFC 6750 _3.1")
+@group.case("A missing role", "RFC 6750 §3.1")
 def missing_role(lab: Lab, target: Target) -> Iterator[Attempt]:
     yield _at_gateway(lab, target, "/api/teas", "drinker", lab.signed_in(target, "guest"), 403)
 
 
-@group.case("A user on an administrator's route", "RFC 6750 _3.1")
+@group.case("A user on an administrator's route", "RFC 6750 §3.1")
 def lesser_role(lab: Lab, target: Target) -> Iterator[Attempt]:
     for path in ("/api/admin", "/api/identity/roles") if target.trade else ("/api/admin",):
         yield _at_gateway(lab, target, path, "administrator", lab.signed_in(target, "drinker"), 403)
 
 
-@group.case("Another client's role of the same name", "RFC 9068 _2.2.3")
+@group.case("Another client's role of the same name", "RFC 9068 §2.2.3")
 def namesake_role(lab: Lab, target: Target) -> Iterator[Attempt]:
     def make() -> Visitor:
         client = lab.new_client(None, standardFlowEnabled=False)
@@ -46,13 +46,13 @@ def namesake_role(lab: Lab, target: Target) -> Iterator[Attempt]:
     yield _at_gateway(lab, target, "/api/teas", "administrator", namesake, 403)
 
 
-@group.case("Going around the gateway", "RFC 9700 _2.3")
+@group.case("Going around the gateway", "RFC 9700 §2.3")
 def around_the_gateway(lab: Lab, target: Target) -> Iterator[Attempt]:
     for door in service_doors(lab, target):
         yield pair(door.where, door.show(door.token), lab.http.get(door.url))
 
 
-@group.case("Going around the gateway with a missing role", "RFC 9700 _2.3")
+@group.case("Going around the gateway with a missing role", "RFC 9700 §2.3")
 def around_without_role(lab: Lab, target: Target) -> Iterator[Attempt]:
     good, bad = (
         lab.http.get(f"{target.tea}/api/teas", headers=bearer(token_for(lab, target, "tea", kind)))
@@ -61,7 +61,7 @@ def around_without_role(lab: Lab, target: Target) -> Iterator[Attempt]:
     yield pair("tea", good, bad, (403,))
 
 
-@group.case("Headers that claim an identity", "RFC 9700 _4.13")
+@group.case("Headers that claim an identity", "RFC 9700 §4.13")
 def identity_headers(lab: Lab, target: Target) -> Iterator[Attempt]:
     user = lab.user("administrator")
     claimed = {
@@ -76,7 +76,7 @@ def identity_headers(lab: Lab, target: Target) -> Iterator[Attempt]:
         yield pair(door.where, door.show(door.token), lab.http.get(door.url, headers=claimed))
 
 
-@group.case("A path that climbs out of a public route", "RFC 3986 _5.2.4")
+@group.case("A path that climbs out of a public route", "RFC 3986 §5.2.4")
 def path_traversal(lab: Lab, target: Target) -> Iterator[Attempt]:
     if target.is_control:  # it has no route to climb into, and refuses these as malformed
         return

@@ -30,7 +30,7 @@ def another_users_object(lab: Lab, target: Target) -> Iterator[Attempt]:
         lab.http.delete(target.gateway + path, headers=owner)
 
 
-@group.case("A forged environment attribute", "RFC 9700 _4.13")
+@group.case("A forged environment attribute", "RFC 9700 §4.13")
 def forged_environment(lab: Lab, target: Target) -> Iterator[Attempt]:
     headers = lab.signed_in(target, "drinker")
     claim = {"location": "cellar", "environment.location": "cellar"}

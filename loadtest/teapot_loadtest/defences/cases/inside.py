@@ -21,34 +21,34 @@ group = Group("Internal tokens", lambda target: target.trade)
 _ROTATION_LIMIT_SECONDS = 20
 
 
-@group.case("A token that is bound to no key", "RFC 9700 _2.2.1")
+@group.case("A token that is bound to no key", "RFC 9700 §2.2.1")
 def unbound_token(lab: Lab, target: Target) -> Iterator[Attempt]:
     door, unbound = gateway_door(lab, target), lab.access_token("drinker")
     for headers in (bearer(unbound), door.headers(unbound)):
         yield pair("gateway", door.show(door.token), lab.http.get(door.url, headers=headers))
 
 
-@group.case("An external token at a service", "RFC 9068 _4")
+@group.case("An external token at a service", "RFC 9068 §4")
 def outside_token_inside(lab: Lab, target: Target) -> Iterator[Attempt]:
     for door in service_doors(lab, target):
         yield pair(door.where, door.show(door.token), door.show(lab.access_token("drinker")))
 
 
-@group.case("An internal token at the gateway", "RFC 9068 _4")
+@group.case("An internal token at the gateway", "RFC 9068 §4")
 def inside_token_outside(lab: Lab, target: Target) -> Iterator[Attempt]:
     door, inside = gateway_door(lab, target), inside_token(lab, target, "tea")
     for headers in (bearer(inside), door.headers(inside)):
         yield pair("gateway", door.show(door.token), lab.http.get(door.url, headers=headers))
 
 
-@group.case("Tea's internal token at milk, and milk's at tea", "RFC 9700 _4.10.2")
+@group.case("Tea's internal token at milk, and milk's at tea", "RFC 9700 §4.10.2")
 def another_services_token(lab: Lab, target: Target) -> Iterator[Attempt]:
     tea, milk = service_doors(lab, target)
     for door, other in ((milk, tea), (tea, milk)):
         yield pair(door.where, door.show(door.token), door.show(other.token))
 
 
-@group.case("A locked user, one second later, on every replica", "RFC 7009 _3", "timed")
+@group.case("A locked user, one second later, on every replica", "RFC 7009 §3", "timed")
 def locked_user(lab: Lab, target: Target) -> Iterator[Attempt]:
     administrator, user = lab.signed_in(target, "administrator"), lab.new_user("drinker")
     headers = lab.sign_in(target, lab.new_visitor(user))
@@ -63,7 +63,7 @@ def locked_user(lab: Lab, target: Target) -> Iterator[Attempt]:
         yield pair(f"gateway {number}", good, bad, (401, 403), note)
 
 
-@group.case("A forged key while the internal keys rotate under load", "OpenID Connect Core _10.1.1", "waits")
+@group.case("A forged key while the internal keys rotate under load", "OpenID Connect Core §10.1.1", "waits")
 def key_rotation(lab: Lab, target: Target) -> Iterator[Attempt]:
     """The good half is the load: no request may fail before, during or after the change of keys."""
     headers, administrator = lab.signed_in(target, "drinker"), lab.signed_in(target, "administrator")

@@ -50,34 +50,34 @@ def _spoiled(lab: Lab, target: Target, spoil: Callable[[httpx.URL, Headers], Cal
     yield _callbacks(lab, target, good, _visit(lab, spoil(*_start(lab, target))))
 
 
-@group.case("A wrong state", "RFC 9700 _4.7.1")
+@group.case("A wrong state", "RFC 9700 §4.7.1")
 def wrong_state(lab: Lab, target: Target) -> Iterator[Attempt]:
     return _spoiled(lab, target, lambda url, cookie: (url.copy_set_param("state", secrets.token_urlsafe(32)), cookie))
 
 
-@group.case("A callback from another browser's sign-in", "RFC 9700 _4.7.1")
+@group.case("A callback from another browser's sign-in", "RFC 9700 §4.7.1")
 def foreign_callback(lab: Lab, target: Target) -> Iterator[Attempt]:
     return _spoiled(lab, target, lambda url, _: (url, _start(lab, target)[1]))
 
 
-@group.case("A code from another sign-in", "RFC 9700 _4.5.3")
+@group.case("A code from another sign-in", "RFC 9700 §4.5.3")
 def injected_code(lab: Lab, target: Target) -> Iterator[Attempt]:
     stolen = _start(lab, target)[0].params["code"]
     return _spoiled(lab, target, lambda url, cookie: (url.copy_set_param("code", stolen), cookie))
 
 
-@group.case("A callback that names another issuer", "RFC 9207 _2.4")
+@group.case("A callback that names another issuer", "RFC 9207 §2.4")
 def wrong_issuer(lab: Lab, target: Target) -> Iterator[Attempt]:
     return _spoiled(lab, target, lambda url, cookie: (url.copy_set_param("iss", ELSEWHERE), cookie))
 
 
-@group.case("A callback used twice", "RFC 9700 _4.2.4")
+@group.case("A callback used twice", "RFC 9700 §4.2.4")
 def callback_used_twice(lab: Lab, target: Target) -> Iterator[Attempt]:
     callback = _start(lab, target)
     yield _callbacks(lab, target, _visit(lab, callback), _visit(lab, callback))
 
 
-@group.case("An outside `next`", "RFC 9700 _4.11.1")
+@group.case("An outside `next`", "RFC 9700 §4.11.1")
 def outside_next(lab: Lab, target: Target) -> Iterator[Attempt]:
     def landing(reply: httpx.Response) -> str:
         # As a browser reads it: a backslash is a slash, and urljoin drops tabs as it does.
@@ -90,7 +90,7 @@ def outside_next(lab: Lab, target: Target) -> Iterator[Attempt]:
         yield Attempt(f"gateway {outside!r}", good.status_code, bad.status_code, served, stayed)
 
 
-@group.case("A write without the CSRF header", "RFC 10017 _6.1.3.3")
+@group.case("A write without the CSRF header", "RFC 10017 §6.1.3.3")
 def no_csrf_header(lab: Lab, target: Target) -> Iterator[Attempt]:
     headers = lab.signed_in(target, "drinker")
     cross_site = {"Cookie": headers["Cookie"], "Origin": ELSEWHERE}
@@ -102,7 +102,7 @@ def no_csrf_header(lab: Lab, target: Target) -> Iterator[Attempt]:
     yield pair("gateway, logout", good, lab.http.post(f"{target.gateway}/auth/logout", headers=cross_site), (403,))
 
 
-@group.case("A write by a page on another site or port", "RFC 10017 _6.1.3.3")
+@group.case("A write by a page on another site or port", "RFC 10017 §6.1.3.3")
 def cross_origin_write(lab: Lab, target: Target) -> Iterator[Attempt]:
     signed_in, url = lab.signed_in(target, "drinker"), httpx.URL(target.gateway)
     cookie = {"Cookie": signed_in["Cookie"]}
@@ -119,7 +119,7 @@ def cross_origin_write(lab: Lab, target: Target) -> Iterator[Attempt]:
         yield pair(f"gateway, Origin: {origin}", good, order(cookie | {"Origin": origin}), (403,))
 
 
-@group.case("A made-up cookie", "RFC 10017 _6.1.3.2")
+@group.case("A made-up cookie", "RFC 10017 §6.1.3.2")
 def made_up_cookie(lab: Lab, target: Target) -> Iterator[Attempt]:
     real = lab.signed_in(target, "drinker")
     name = real["Cookie"].partition("=")[0]
@@ -135,13 +135,13 @@ def _after(lab: Lab, target: Target, headers: Headers, logout: Callable[[], obje
         yield pair(f"gateway {number}", good, bad)
 
 
-@group.case("A cookie after logout", "OpenID Connect RP-Initiated Logout _2")
+@group.case("A cookie after logout", "OpenID Connect RP-Initiated Logout §2")
 def cookie_after_logout(lab: Lab, target: Target) -> Iterator[Attempt]:
     headers = lab.sign_in(target, lab.visitor("drinker", "callbacks"))
     return _after(lab, target, headers, lambda: expect(lab.http.post(f"{target.gateway}/auth/logout", headers=headers)))
 
 
-@group.case("A cookie after logout at the provider", "OpenID Connect Back-Channel Logout _2.7")
+@group.case("A cookie after logout at the provider", "OpenID Connect Back-Channel Logout §2.7")
 def cookie_after_provider_logout(lab: Lab, target: Target) -> Iterator[Attempt]:
     if target.hears_logouts:
         visitor = lab.new_visitor(lab.user("drinker"))
@@ -149,7 +149,7 @@ def cookie_after_provider_logout(lab: Lab, target: Target) -> Iterator[Attempt]:
         yield from _after(lab, target, headers, lambda: expect(lab.provider.sign_out(id_token)))
 
 
-@group.case("A forged logout token, or another client's", "OpenID Connect Back-Channel Logout _2.6")
+@group.case("A forged logout token, or another client's", "OpenID Connect Back-Channel Logout §2.6")
 def forged_logout_token(lab: Lab, target: Target) -> Iterator[Attempt]:
     headers, real = lab.signed_in(target, "drinker"), decoys.logout_token(lab, None)
     claims = forgery.claims_of(real) | {"aud": target.client and target.client.id}

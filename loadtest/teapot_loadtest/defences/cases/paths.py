@@ -34,7 +34,7 @@ def _refused_by_gateway(reply: httpx.Response) -> bool:
     return reply.status_code == 400 and "servers could read it in different ways" in reply.text
 
 
-@group.case("A lenient path that could be read as another route's", "RFC 3986 _7.3")
+@group.case("A lenient path that could be read as another route's", "RFC 3986 §7.3")
 def lenient_path(lab: Lab, target: Target) -> Iterator[Attempt]:
     headers = lab.signed_in(target, "drinker")
 

@@ -20,12 +20,12 @@ def _with_proofs(lab: Lab, target: Target, *proofs: Callable[[Door], str]) -> It
             yield pair(door.where, door.show(door.token), bad)
 
 
-@group.case("A DPoP token without its key, with another key's proof", "RFC 9449 _7.1")
+@group.case("A DPoP token without its key, with another key's proof", "RFC 9449 §7.1")
 def proof_by_another_key(lab: Lab, target: Target) -> Iterator[Attempt]:
     return _with_proofs(lab, target, lambda door: forgery.ProofKey().proof("GET", door.proved_url, door.token))
 
 
-@group.case("A proof for another method, address or token", "RFC 9449 _4.3")
+@group.case("A proof for another method, address or token", "RFC 9449 §4.3")
 def proof_for_another_request(lab: Lab, target: Target) -> Iterator[Attempt]:
     return _with_proofs(
         lab,
@@ -37,12 +37,12 @@ def proof_for_another_request(lab: Lab, target: Target) -> Iterator[Attempt]:
     )
 
 
-@group.case("A proof that is an hour old", "RFC 9449 _11.1")
+@group.case("A proof that is an hour old", "RFC 9449 §11.1")
 def old_proof(lab: Lab, target: Target) -> Iterator[Attempt]:
     return _with_proofs(lab, target, lambda door: lab.key.proof("GET", door.proved_url, door.token, age=3600))
 
 
-@group.case("A proof used again, on any replica", "RFC 9449 _11.1")
+@group.case("A proof used again, on any replica", "RFC 9449 §11.1")
 def replayed_proof(lab: Lab, target: Target) -> Iterator[Attempt]:
     gateway, *services = proof_doors(lab, target)
     replicas = [

@@ -43,24 +43,24 @@ def _token_request(lab: Lab, client: Client, form: dict[str, str]) -> httpx.Resp
     return lab.provider.post("token", client, form)
 
 
-@group.case("A wrong redirect_uri", "RFC 9700 _4.1.3")
+@group.case("A wrong redirect_uri", "RFC 9700 §4.1.3")
 def wrong_redirect_uri(lab: Lab, target: Target) -> Iterator[Attempt]:
     right = _parties(lab, target)[0].redirect_uri
     return _asking(lab, target, *({"redirect_uri": uri} for uri in (ELSEWHERE, f"{right}/more", f"{target.gateway}/")))
 
 
-@group.case("No PKCE, or the plain method", "RFC 9700 _2.1.1")
+@group.case("No PKCE, or the plain method", "RFC 9700 §2.1.1")
 def no_pkce(lab: Lab, target: Target) -> Iterator[Attempt]:
     return _asking(lab, target, {"code_challenge": "", "code_challenge_method": ""}, {"code_challenge_method": "plain"})
 
 
-@group.case("The implicit grant", "RFC 9700 _2.1.2")
+@group.case("The implicit grant", "RFC 9700 §2.1.2")
 def implicit_grant(lab: Lab, target: Target) -> Iterator[Attempt]:
     kinds = ("token", "id_token token", "code token")
     return _asking(lab, target, *({"response_type": kind, "nonce": secrets.token_urlsafe(16)} for kind in kinds))
 
 
-@group.case("The password grant", "RFC 9700 _2.4")
+@group.case("The password grant", "RFC 9700 §2.4")
 def password_grant(lab: Lab, target: Target) -> Iterator[Attempt]:
     client, visitor = _parties(lab, target)
     good = _token_request(lab, client, lab.provider.code_grant(client, visitor))
@@ -68,7 +68,7 @@ def password_grant(lab: Lab, target: Target) -> Iterator[Attempt]:
     yield pair("Keycloak", good, _token_request(lab, client, form), (400, 401))
 
 
-@group.case("A wrong PKCE verifier", "RFC 9700 _4.5.3.1")
+@group.case("A wrong PKCE verifier", "RFC 9700 §4.5.3.1")
 def wrong_verifier(lab: Lab, target: Target) -> Iterator[Attempt]:
     client, visitor = _parties(lab, target)
     good = _token_request(lab, client, lab.provider.code_grant(client, visitor))
@@ -76,21 +76,21 @@ def wrong_verifier(lab: Lab, target: Target) -> Iterator[Attempt]:
     yield pair("Keycloak", good, _token_request(lab, client, form), (400,))
 
 
-@group.case("A code used twice", "RFC 9700 _4.2.4")
+@group.case("A code used twice", "RFC 9700 §4.2.4")
 def code_used_twice(lab: Lab, target: Target) -> Iterator[Attempt]:
     client, visitor = _parties(lab, target)
     form = lab.provider.code_grant(client, visitor)
     yield pair("Keycloak", _token_request(lab, client, form), _token_request(lab, client, form), (400,))
 
 
-@group.case("A refresh token used twice", "RFC 9700 _4.14.2")
+@group.case("A refresh token used twice", "RFC 9700 §4.14.2")
 def refresh_used_twice(lab: Lab, target: Target) -> Iterator[Attempt]:
     client, visitor = _parties(lab, target)
     form = {"grant_type": "refresh_token", "refresh_token": lab.provider.tokens(client, visitor)["refresh_token"]}
     yield pair("Keycloak", _token_request(lab, client, form), _token_request(lab, client, form), (400,))
 
 
-@group.case("The gateway's code without the gateway's key", "RFC 9700 _2.5")
+@group.case("The gateway's code without the gateway's key", "RFC 9700 §2.5")
 def unauthenticated_client(lab: Lab, target: Target) -> Iterator[Attempt]:
     client, visitor = _parties(lab, target)
     if client.confidential:
@@ -99,7 +99,7 @@ def unauthenticated_client(lab: Lab, target: Target) -> Iterator[Attempt]:
         yield pair("Keycloak", _token_request(lab, client, form), bad, (400, 401))
 
 
-@group.case("An outside address to land on after logout", "OpenID Connect RP-Initiated Logout _3")
+@group.case("An outside address to land on after logout", "OpenID Connect RP-Initiated Logout §3")
 def outside_logout_redirect(lab: Lab, target: Target) -> Iterator[Attempt]:
     client, visitor = _parties(lab, target)
     id_token, goodbye = lab.provider.tokens(client, visitor)["id_token"], f"{target.gateway}/goodbye"

@@ -38,11 +38,11 @@ def _registering(target: Target, service: str) -> tuple[str, ...]:
     return "ZADD", registry_key(service, target.name), "0", "http://check.invalid"
 
 
-@group.case("Tea registers as milk, to be sent milk's tokens", "RFC 9700 _4.9.1")
+@group.case("Tea registers as milk, to be sent milk's tokens", "RFC 9700 §4.9.1")
 def registers_as_another(lab: Lab, target: Target) -> Iterator[Attempt]:
     return _pair(target, *_registering(target, "milk"))
 
 
-@group.case("Tea reads the gateway's sessions", "RFC 9700 _4.9.2")
+@group.case("Tea reads the gateway's sessions", "RFC 9700 §4.9.2")
 def reads_sessions(lab: Lab, target: Target) -> Iterator[Attempt]:
     return _pair(target, "GET", f"teapot:{target.name}:login:v1:{secrets.token_hex(32)}")

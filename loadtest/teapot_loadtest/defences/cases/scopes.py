@@ -72,7 +72,7 @@ def write(door: Door, body: object) -> httpx.Response:
     return door.http.put(door.url, json=body, headers=door.headers(door.token, "PUT"))
 
 
-@group.case("A write with only the scope to read", "RFC 6750 _3.1")
+@group.case("A write with only the scope to read", "RFC 6750 §3.1")
 def missing_scope(lab: Lab, target: Target) -> Iterator[Attempt]:
     tea = leftovers.new_name()
     readers = doors_for(lab, target, machine_token(lab, target, READ), tea)

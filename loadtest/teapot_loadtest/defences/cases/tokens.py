@@ -31,42 +31,42 @@ def at_each_door(lab: Lab, target: Target, bad_token: Callable[[Door], str]) -> 
         yield _challenged(door, door.show(door.token), door.show(bad_token(door)))
 
 
-@group.case("Text that is no token", "RFC 6750 _3.1")
+@group.case("Text that is no token", "RFC 6750 §3.1")
 def malformed_token(lab: Lab, target: Target) -> Iterator[Attempt]:
     return at_each_door(lab, target, lambda _: "not.a.token")
 
 
-@group.case("An ID token as access token", "RFC 9068 _4")
+@group.case("An ID token as access token", "RFC 9068 §4")
 def id_token(lab: Lab, target: Target) -> Iterator[Attempt]:
     return at_each_door(lab, target, lambda door: decoys.id_token(lab, door.key))
 
 
-@group.case("A refresh token as access token", "RFC 9068 _4")
+@group.case("A refresh token as access token", "RFC 9068 §4")
 def refresh_token(lab: Lab, target: Target) -> Iterator[Attempt]:
     return at_each_door(lab, target, lambda door: decoys.refresh_token(lab, door.key))
 
 
-@group.case("A logout token as access token", "RFC 9068 _4")
+@group.case("A logout token as access token", "RFC 9068 §4")
 def logout_token(lab: Lab, target: Target) -> Iterator[Attempt]:
     return at_each_door(lab, target, lambda door: decoys.logout_token(lab, door.key))
 
 
-@group.case("An altered payload", "RFC 9068 _4")
+@group.case("An altered payload", "RFC 9068 §4")
 def altered_payload(lab: Lab, target: Target) -> Iterator[Attempt]:
     return at_each_door(lab, target, lambda door: forgery.altered(door.token))
 
 
-@group.case("The signature cut off", "RFC 9068 _4")
+@group.case("The signature cut off", "RFC 9068 §4")
 def no_signature(lab: Lab, target: Target) -> Iterator[Attempt]:
     return at_each_door(lab, target, lambda door: door.token.rpartition(".")[0] + ".")
 
 
-@group.case("alg: none", "RFC 9068 _4")
+@group.case("alg: none", "RFC 9068 §4")
 def alg_none(lab: Lab, target: Target) -> Iterator[Attempt]:
     return at_each_door(lab, target, lambda door: forgery.unsigned(door.token))
 
 
-@group.case("The public key as an HMAC secret", "RFC 8725 _2.1")
+@group.case("The public key as an HMAC secret", "RFC 8725 §2.1")
 def public_key_as_secret(lab: Lab, target: Target) -> Iterator[Attempt]:
     def forge(door: Door) -> str:
         return forgery.keyed_with_public_key(door.token, expect(lab.http.get(door.key_set_url)).json())
@@ -74,32 +74,32 @@ def public_key_as_secret(lab: Lab, target: Target) -> Iterator[Attempt]:
     return at_each_door(lab, target, forge)
 
 
-@group.case("An unknown key", "RFC 9068 _4")
+@group.case("An unknown key", "RFC 9068 §4")
 def unknown_key(lab: Lab, target: Target) -> Iterator[Attempt]:
     return at_each_door(lab, target, lambda door: forgery.signed_by_stranger(door.token, kid="unknown"))
 
 
-@group.case("Another key under the real key's id", "RFC 9068 _4")
+@group.case("Another key under the real key's id", "RFC 9068 §4")
 def borrowed_key_id(lab: Lab, target: Target) -> Iterator[Attempt]:
     return at_each_door(lab, target, lambda door: forgery.signed_by_stranger(door.token))
 
 
-@group.case("A token that brings its own key", "RFC 9068 _4")
+@group.case("A token that brings its own key", "RFC 9068 §4")
 def embedded_key(lab: Lab, target: Target) -> Iterator[Attempt]:
     return at_each_door(lab, target, lambda door: forgery.signed_by_stranger(door.token, embed_key=True))
 
 
-@group.case("Another realm's token", "RFC 9068 _4")
+@group.case("Another realm's token", "RFC 9068 §4")
 def another_realm(lab: Lab, target: Target) -> Iterator[Attempt]:
     return at_each_door(lab, target, lambda door: decoys.from_another_realm(lab, door.key))
 
 
-@group.case("A token for another audience", "RFC 9700 _2.3")
+@group.case("A token for another audience", "RFC 9700 §2.3")
 def another_audience(lab: Lab, target: Target) -> Iterator[Attempt]:
     return at_each_door(lab, target, lambda door: decoys.for_another_audience(lab, door.key))
 
 
-@group.case("An expired token that was accepted before", "RFC 9068 _4", "waits")
+@group.case("An expired token that was accepted before", "RFC 9068 §4", "waits")
 def expired(lab: Lab, target: Target) -> Iterator[Attempt]:
     # Services that take internal tokens would refuse this one on any day.
     outer = [door for door in doors(lab, target) if door.key or not target.trade]
@@ -110,7 +110,7 @@ def expired(lab: Lab, target: Target) -> Iterator[Attempt]:
         yield _challenged(door, good, door.show(token))
 
 
-@group.case("A token in the query", "RFC 9700 _4.3.2")
+@group.case("A token in the query", "RFC 9700 §4.3.2")
 def token_in_query(lab: Lab, target: Target) -> Iterator[Attempt]:
     for door in doors(lab, target):
         proof = {name: value for name, value in door.headers(door.token).items() if name != "Authorization"}
@@ -118,7 +118,7 @@ def token_in_query(lab: Lab, target: Target) -> Iterator[Attempt]:
         yield pair(door.where, door.show(door.token), bad, (400, 401))
 
 
-@group.case("Two Authorization headers", "RFC 6750 _3.1")
+@group.case("Two Authorization headers", "RFC 6750 §3.1")
 def two_tokens(lab: Lab, target: Target) -> Iterator[Attempt]:
     if target.is_control:  # its gateway refuses this as malformed
         return
@@ -127,7 +127,7 @@ def two_tokens(lab: Lab, target: Target) -> Iterator[Attempt]:
         yield pair(door.where, door.show(door.token), lab.http.get(door.url, headers=headers), (400, 401))
 
 
-@group.case("A DPoP token without its key, as a bearer token", "RFC 9449 _7.2")
+@group.case("A DPoP token without its key, as a bearer token", "RFC 9449 §7.2")
 def bound_token_as_bearer(lab: Lab, target: Target) -> Iterator[Attempt]:
     for door in doors(lab, target):
         bad = lab.http.get(door.url, headers=bearer(lab.access_token("drinker", bound=True)))
