@@ -30,6 +30,7 @@ clients:
     standardFlowEnabled: true
     clientAuthenticatorType: client-jwt
     redirectUris: ["${gateway:internal-token}/auth/callback"]
+    webOrigins: ["+"]
     attributes:
       require.pushed.authorization.requests: "true"
       use.jwks.string: "true"

@@ -39,6 +39,7 @@ clients:
     standardFlowEnabled: true
     clientAuthenticatorType: client-jwt
     redirectUris: ["${gateway:client}/auth/callback"]
+    webOrigins: ["+"] # or Keycloak would keep the origin of the first start's port
     attributes:
       require.pushed.authorization.requests: "true"
       use.jwks.string: "true"
