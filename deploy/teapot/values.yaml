@@ -18,6 +18,9 @@ images:
 # A Secret of yours, in place of the one that the chart generates.
 existingSecret: ""
 
+# Authorities to trust beside the images' own, in PEM form: --set-file caCertificates=ca.pem
+caCertificates: ""
+
 gateway:
   config: "" # your gateway.toml: --set-file gateway.config=gateway.toml
   secret: "" # a Secret whose keys become files beside it

@@ -126,6 +126,15 @@ def test_with_servers_and_a_secret_of_your_own_the_chart_makes_none():
     assert variables["TEAPOT_MONGODB__USERNAME"] == "shared"
 
 
+def test_other_authorities_replace_the_pods_that_trust_them():
+    def workloads(text):
+        values = {"configuration": "internal-token", "existingSecret": "mine", **EXTERNAL}
+        documents = rendered(values | {"caCertificates": f"-----BEGIN CERTIFICATE-----\n{text}"})
+        return [*(each["spec"] for each in of_kind("Deployment", documents).values()), *of_kind("Job", documents)]
+
+    assert [old != new for old, new in zip(workloads("old"), workloads("new"), strict=True)] == [True] * 5
+
+
 @pytest.mark.parametrize("name", configurations())
 def test_the_demos_gateway_is_that_of_teapot_up(name):
     text = of_kind("ConfigMap", rendered({"configuration": name, "existingSecret": "mine"}))["teapot-gateway"]
@@ -170,6 +179,8 @@ def test_your_file_arrives_as_it_is_and_the_probes_follow_its_prefix(tmp_path, s
         ({"valkey": {"enabled": False}}, "valkey.url"),
         ({"mongodb": {"username": "me"}}, "mongodb.url"),
         ({"tea": {"replicas": 9, "autoscaling": {"enabled": True}}}, "tea.autoscaling.maxReplicas"),
+        ({"caCertificates": "ca.pem"}, "--set-file caCertificates"),
+        ({"caCertificates": "-----BEGIN CERTIFICATE-----\n-----BEGIN EC PRIVATE KEY-----"}, "private key"),
         ({"httpRoute": {"enabled": True}}, "parentRefs"),
     ],
 )

@@ -2,15 +2,19 @@
 
 import json
 import os
+import shutil
 from contextlib import ExitStack, closing
 
 import docker
 import httpx
 import pytest
+import trustme
 
 from teapot_loadtest import signin
 from tests.compose.deployment import sign_in
 from tests.compose.engine import ON_THE_ENGINE
+from tests.compose.files import python_image
+from tests.helm import tls_relay
 from tests.helm.cluster import Namespace, started
 from tests.helm.node import Node
 from tests.support import run, wait_until
@@ -34,8 +38,13 @@ def node(engine, clone, tmp_path_factory):
         yield Node(client, namespace, tmp_path_factory.mktemp("volumes"), FORWARDED)
 
 
+def install(node, values, release="teapot"):
+    """With an Ingress, so that Keycloak believes the TLS relay, and always, so that it is not restarted for that."""
+    node.namespace.install({"ingress": {"enabled": True}} | values, release)
+
+
 def deploy(node, values, release="teapot", restart=()):
-    node.namespace.install(values, release)
+    install(node, values, release)
     node.catch_up(restart)
 
 
@@ -90,7 +99,7 @@ def test_the_gateway_alone_with_your_file_in_front_of_your_service(node):
         inner_url = "http://teapot-keycloak:8080/realms/teapot"
         audience = "teapot-api"
     """
-    node.namespace.install({"configuration": "resource-server", "networkPolicy": {"enabled": False}, **SINGLE})
+    install(node, {"configuration": "resource-server", "networkPolicy": {"enabled": False}, **SINGLE})
     values = {"publicUrl": OTHER, "gateway": {"config": config, "replicas": 1}, "valkey": {"enabled": False}}
     deploy(node, values, "other")
     bearer = signin.sign_in(f"{KEYCLOAK}/realms/teapot", f"{GATEWAY}/signed-in", "user").headers
@@ -98,11 +107,22 @@ def test_the_gateway_alone_with_your_file_in_front_of_your_service(node):
     assert "sencha" in httpx.get(f"{OTHER}/api/teas", headers=bearer, trust_env=False).text
 
 
-def test_a_second_release_takes_the_firsts_servers_as_external_ones(node):
-    servers = {"keycloak": "http://teapot-keycloak:8080", "valkey": "valkey://teapot-valkey:6379"}
-    servers["mongodb"] = "mongodb://teapot-mongodb"
+def test_a_second_release_takes_the_firsts_servers_as_external_ones_under_a_private_authority(node, tmp_path):
+    authority = trustme.CA()
+    authority.issue_cert("secure").private_key_and_cert_chain_pem.write_to_path(tmp_path / "server.pem")
+    shutil.copy(tls_relay.__file__, tmp_path)
+    node.docker.containers.run(
+        python_image(),
+        ["python", "/relay/tls_relay.py"],
+        detach=True,
+        volumes=[f"{tmp_path}:/relay:ro"],
+        network=node.network.name,
+        networking_config={node.network.name: node.docker.api.create_endpoint_config(aliases=["secure"])},
+    )
+    servers = {"keycloak": "https://secure", "valkey": "valkeys://secure", "mongodb": "mongodb://secure/?tls=true"}
     values = {name: {"url": url, "secret": "teapot-secrets"} for name, url in servers.items()}
-    deploy(node, {"configuration": "client", "publicUrl": OTHER, **SINGLE, **values}, "other")
+    values["caCertificates"] = "\ufeff" + authority.cert_pem.bytes().decode().replace("\n", "\r\n")
+    deploy(node, {"configuration": "opa", "publicUrl": OTHER, **SINGLE, **values}, "other")
     assert brews(OTHER, "user") == 201
     node.namespace.helm("uninstall", "other")
 

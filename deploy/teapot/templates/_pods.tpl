@@ -128,7 +128,7 @@ spec:
   template:
     metadata:
       labels: {{- include "teapot.selector" $it | nindent 8 }}
-      annotations: {{ toJson (last .) }}
+      annotations: {{ set (last .) "checksum/authorities" (sha256sum (first .).Values.caCertificates) | toJson }}
     spec:
       {{- include "teapot.pod" $it | nindent 6 }}
       topologySpreadConstraints:

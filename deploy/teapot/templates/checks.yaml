@@ -24,6 +24,12 @@
 {{- fail (printf "%s.replicas is above %s.autoscaling.maxReplicas." $name $name) }}
 {{- end }}
 {{- end }}
+{{- if contains "PRIVATE KEY" .caCertificates }}
+{{- fail "caCertificates holds a private key, which every pod would get. Give the certificates alone." }}
+{{- end }}
+{{- if and .caCertificates (not (contains "-----BEGIN CERTIFICATE-----" .caCertificates)) }}
+{{- fail "caCertificates must be PEM text in UTF-8, and not a file's name or DER: --set-file caCertificates=FILE." }}
+{{- end }}
 {{- if and .httpRoute.enabled (not .httpRoute.parentRefs) }}
 {{- fail "httpRoute.parentRefs must name the Gateway that the route attaches to." }}
 {{- end }}

@@ -24,7 +24,7 @@ data:
       containers:
         - name: gateway
           {{- include "teapot.container" (append $it .Values.gateway.resources) | nindent 10 }}
-          {{- include "teapot.env" (mergeOverwrite $env .Values.gateway.env) | nindent 10 }}
+          {{- include "teapot.trustingEnv" (list . "/etc/teapot" (mergeOverwrite $env .Values.gateway.env)) | nindent 10 }}
           {{- include "teapot.probes" (list 8080 ($read.own_prefix | default "")) | nindent 10 }}
           ports: [{ name: http, containerPort: 8080 }, { name: metrics, containerPort: 9090 }]
           volumeMounts:
@@ -41,3 +41,4 @@ data:
               - secret: { name: {{ quote . }} }
               {{- end }}
               {{- include "teapot.secretSources" $secrets | trim | nindent 14 }}
+              {{- include "teapot.authoritiesSource" . | nindent 14 }}

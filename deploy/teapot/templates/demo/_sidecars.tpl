@@ -12,10 +12,12 @@ they stop only after the service has finished its requests. OPA listens on the p
     - -ec
     - |
       cp -f /secrets/opa /sidecars/secret # Envoy reads it, and gets none of the service's other secrets
+      cat /etc/ssl/certs/ca-certificates.crt {{ if $.Values.caCertificates }}/secrets/teapot-ca.pem {{ end }}> /sidecars/ca.pem
       write="python -m teapot_service.access.opa.sidecars"
       $write opa --secret-file /secrets/opa --out /sidecars/authz.rego
       $write envoy --secret-file /sidecars/secret --out /sidecars/envoy.json --guarded --gate {{ last . }} \
-        --listen 0.0.0.0:8080 --service 127.0.0.1:8081 --opa 127.0.0.1:8181 --keys-url "$KEYS_URL"
+        --listen 0.0.0.0:8080 --service 127.0.0.1:8081 --opa 127.0.0.1:8181 \
+        --keys-url "$KEYS_URL" --keys-ca-file /sidecars/ca.pem
   {{- $keys := printf "%s/realms/teapot/protocol/openid-connect/certs" (include "teapot.keycloakUrl" $) }}
   {{- include "teapot.env" (dict "KEYS_URL" $keys) | nindent 2 }}
   volumeMounts:

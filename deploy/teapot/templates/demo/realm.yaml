@@ -13,9 +13,9 @@ containers:
   - name: realm
     {{- include "teapot.container" (list . "identity" .Values.identity.resources) | nindent 4 }}
     command: [python, -m, teapot_identity.realm]
-    {{- include "teapot.env" $env | nindent 4 }}
+    {{- include "teapot.trustingEnv" (list . "/secrets" $env) | nindent 4 }}
     volumeMounts: {{- include "teapot.mounts" . | nindent 6 }}
-volumes: {{- include "teapot.volumes" $secrets | nindent 2 }}
+volumes: {{- include "teapot.trustingVolumes" $secrets | nindent 2 }}
 {{- end }}
 
 {{- if include "teapot.runs" (list . "realm") }}
@@ -25,7 +25,7 @@ apiVersion: batch/v1
 kind: Job
 metadata:
   {{- /* A Job cannot be changed, so a changed one has a new name. */}}
-  name: {{ include "teapot.name" (list . "realm") }}-{{ sha256sum $pod | trunc 8 }}
+  name: {{ include "teapot.name" (list . "realm") }}-{{ print $pod .Values.caCertificates | sha256sum | trunc 8 }}
 spec:
   template:
     metadata:

@@ -14,7 +14,7 @@
       containers:
         - name: {{ $name }}
           {{- include "teapot.container" (append $it $values.resources) | nindent 10 }}
-          {{- include "teapot.env" (mergeOverwrite (fromYaml $settings) $values.env) | nindent 10 }}
+          {{- include "teapot.trustingEnv" (list $ "/secrets" (mergeOverwrite (fromYaml $settings) $values.env)) | nindent 10 }}
           {{- include "teapot.probes" (list (ternary 8081 8080 $behindEnvoy) "") | nindent 10 }}
           ports:
             - { name: metrics, containerPort: 9090 }
@@ -23,7 +23,7 @@
             {{- end }}
           volumeMounts: {{- include "teapot.mounts" . | nindent 12 }}
       volumes:
-        {{- include "teapot.volumes" $secrets | nindent 8 }}
+        {{- include "teapot.trustingVolumes" $secrets | nindent 8 }}
         {{- if $behindEnvoy }}
         - { name: sidecars, emptyDir: { medium: Memory, sizeLimit: 4Mi } }
         {{- end }}
