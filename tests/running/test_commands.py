@@ -155,10 +155,18 @@ def statuses_under_load_across_a_kill(system, http, url, victim):
 
 
 @pytest.mark.slow
-def test_a_crash_behind_an_envoy_fails_no_get_either(system, credentials):
-    with system.variants(Variant("opa", "envoys", replicas=2)), system.http(headers=credentials(None, "user")) as http:
-        url = f"{system.url('envoys')}/hellotea/sencha"
-        assert statuses_under_load_across_a_kill(system, http, url, "envoys/tea") == {200}
+def test_behind_an_envoy_a_restart_fails_no_write_and_a_crash_no_get(system, credentials):
+    with (
+        system.variants(Variant("opa", "envoys", replicas=2)),
+        system.http(headers=credentials(None, "tea-admin"), base_url=system.url("envoys")) as http,
+        ThreadPoolExecutor(1) as pool,
+    ):
+        restart, statuses = pool.submit(system.restart, "envoys/tea"), set()
+        while not restart.done():
+            statuses.add(http.put("/api/teas/sencha", json={}).status_code)
+        restart.result()
+        assert statuses == {200}
+        assert statuses_under_load_across_a_kill(system, http, "/hellotea/sencha", "envoys/tea") == {200}
 
 
 def test_replicas_register_share_logins_hide_a_crash_and_come_back(system):

@@ -73,6 +73,13 @@ async def registration(valkey: Valkey, service: str, url: str, namespace: str = 
             await valkey.zrem(key, url.rstrip("/"))
 
 
+async def let_callers_move_on(valkey: Valkey, service: str, namespace: str = "") -> None:
+    """For an instance that has just left: wait until its callers have read the registry again, if it has another."""
+    with suppress(*store.ERRORS):
+        if await registered(valkey, service, namespace):
+            await asyncio.sleep(2 * POLL_SECONDS)
+
+
 class Instances:
     """The instances of one service: the fixed `urls`, and with `valkey` those that register."""
 

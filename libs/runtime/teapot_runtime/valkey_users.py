@@ -26,7 +26,7 @@ def _finds(service: str) -> str:
 
 def _service(name: str) -> list[str]:
     return [
-        f"(+zadd +zrem +zremrangebyscore ~{registry_key(name, '*')})",
+        f"(+zadd +zrem +zremrangebyscore +zrangebyscore ~{registry_key(name, '*')})",
         f"(+set ~teapot:*:{name}:proofs:v1:*)",
         f"(+xadd ~{announce.stream('*')})",
     ]

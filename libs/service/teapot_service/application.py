@@ -41,6 +41,7 @@ class Application:
         )
         self.routes = Routes(self.api, self.access)
         self._kept: list[AbstractAsyncContextManager[object]] = [self.database.running(), self.access.running()]
+        self._registration = AsyncExitStack()
         self._edge = Edge(self.access.wrap(self.api), service.name, settings)
         problems.install(self.api)
         openapi.describe(self.api, settings)
@@ -53,6 +54,12 @@ class Application:
 
     def keep(self, resource: AbstractAsyncContextManager[object]) -> None:
         self._kept.append(resource)
+
+    async def leave(self) -> None:
+        """Leave the registry while still serving. A write that meets a closing instance cannot be sent again."""
+        await self._registration.aclose()
+        if self.valkey:
+            await discovery.let_callers_move_on(self.valkey, self.service.name, self.settings.configuration)
 
     async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
         await self._edge(scope, receive, send)
@@ -81,7 +88,8 @@ class Application:
             for resource in self._kept:
                 await stack.enter_async_context(resource)
             if self.valkey:
-                await stack.enter_async_context(
+                stack.push_async_exit(self._registration)
+                await self._registration.enter_async_context(
                     discovery.registration(self.valkey, self.service.name, settings.own_url, settings.configuration)
                 )
             yield
@@ -114,6 +122,7 @@ def run(name: str, kind: type[S], create: Callable[[S], Application]) -> None:
             listen=settings.listen,
             tls_certificate_file=settings.tls.certificate_file,
             tls_key_file=settings.tls.key_file,
+            before_stopping=application.leave,
             lifespan="on",
             ws="none",
         )

@@ -7,6 +7,7 @@ It also costs more CPU time: docs/gateway.md has the figures.
 import asyncio
 import gc
 import socket
+from collections.abc import Awaitable, Callable
 from contextlib import suppress
 from pathlib import Path
 from typing import Any
@@ -45,6 +46,17 @@ class Switch:
             self.server.config.ssl.load_cert_chain(certificate_file, key_file, password="")
 
 
+class _Server(uvicorn.Server):
+    before_stopping: Callable[[], Awaitable[None]] | None = None
+
+    async def shutdown(self, sockets: list[socket.socket] | None = None) -> None:
+        try:
+            if self.before_stopping:
+                await self.before_stopping()
+        finally:
+            await super().shutdown(sockets)
+
+
 def serve(
     app: Any,
     *,
@@ -54,11 +66,13 @@ def serve(
     switch: Switch | None = None,
     listener: socket.socket | None = None,
     shared_listener: socket.socket | None = None,
+    before_stopping: Callable[[], Awaitable[None]] | None = None,
     **uvicorn_options: Any,
 ) -> None:
     """Serve an ASGI application until SIGTERM or SIGINT, then let requests under way finish.
 
     A `listener` is a socket that is already bound to `listen`. A `shared_listener` is served beside it.
+    `before_stopping` runs after the signal, while new requests are still taken.
     Options that only uvicorn's own HTTP protocol reads, such as `root_path` and `limit_concurrency`, have no effect.
     """
     host, port = split_address(listen)
@@ -83,7 +97,8 @@ def serve(
     # Once glibc has freed a block this large, it keeps twice as much for reuse (mallopt(3), M_MMAP_THRESHOLD).
     # Otherwise it returns each large body's memory to the system, and the next one pays for the page faults.
     bytes(_LARGE_BLOCK_BYTES)
-    server = uvicorn.Server(uvicorn.Config(app, **options | uvicorn_options))
+    server = _Server(uvicorn.Config(app, **options | uvicorn_options))
+    server.before_stopping = before_stopping
     if switch:
         switch.server = server
     listeners = [listener] if listener else None
