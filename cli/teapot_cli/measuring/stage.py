@@ -14,7 +14,7 @@ from teapot_loadtest.bench.errors import BenchError
 from teapot_loadtest.faults.stage import Kitchen, Part
 from teapot_loadtest.keycloak import KeycloakAdmin
 
-# Every replica of a service, so that it is really away; but one gateway, or nobody would be left to answer.
+# Every replica of a service, so that it is really unavailable; but one gateway, or nobody would answer.
 _PROCESSES: dict[Part, tuple[str, ...]] = {
     "gateway": ("gateway",),
     "tea": ("tea", "tea-2"),

@@ -51,7 +51,7 @@ lifecycle: { preStop: { sleep: { seconds: {{ . }} } } }
 
 {{/*
 The probes of one of Teapot's own processes. Takes `list PORT PREFIX`.
-/readyz gates the start only. Later it would fail in all replicas at once whenever a store is away, and callers
+/readyz gates the start only. Later it would fail in all replicas at once whenever a store is down, and callers
 would get no answer in place of a 503 that says why, even on routes that need no store.
 */}}
 {{- define "teapot.probes" -}}

@@ -25,7 +25,7 @@ const NEEDS = {
 
 export type Need = keyof typeof NEEDS;
 
-/** A role is `ORIGIN:NAME`: the realm's `admin` is not a client's `admin`. */
+/** A role is `NAMESPACE:ROLE`: the realm's `admin` is not a client's `admin`. */
 export function splitRole(role: string): { origin: string; name: string } {
   const colon = role.indexOf(":");
   return { origin: role.slice(0, Math.max(colon, 0)), name: role.slice(colon + 1) };

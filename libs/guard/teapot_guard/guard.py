@@ -60,7 +60,7 @@ class Guard:
 
     def require(self, *any_of_roles: str) -> "Requirement":
         if not any_of_roles or not all(":" in role for role in any_of_roles):
-            raise ValueError("require() takes one or more roles named ORIGIN:ROLE, such as 'realm:tea_admin'")
+            raise ValueError("require() takes one or more roles named NAMESPACE:ROLE, such as 'realm:tea_admin'")
         return Requirement(self, frozenset(any_of_roles))
 
     def require_scopes(self, *all_of_scopes: str) -> "Requirement":

@@ -72,7 +72,7 @@ async def test_the_openapi_page_signs_in_with_pkce(signer):
 
 @pytest.mark.parametrize("roles", [(), ("admin",)])
 async def test_a_requirement_that_could_never_be_meant_stops_the_start(signer, roles):
-    with pytest.raises(ValueError, match="ORIGIN:ROLE"):
+    with pytest.raises(ValueError, match="NAMESPACE:ROLE"):
         Guard(signer.verifier()).require(*roles)
 
 

@@ -76,7 +76,7 @@ def kill(part: Part, stage: Stage, scene: Scene, users: Sequence[User]) -> None:
         if time.monotonic() > began + RESTART_SECONDS:
             raise BenchError(f"{PART_NAMES[part]} was not back {RESTART_SECONDS} s after it was killed")
         time.sleep(0.05)
-    scene.record.remark = f"away for {time.monotonic() - began:.1f} s"
+    scene.record.remark = f"unavailable for {time.monotonic() - began:.1f} s"
 
 
 def freeze(part: Part, seconds: float, stage: Stage, *_: object) -> None:
