@@ -171,7 +171,7 @@ def test_data_survives_kill_9_and_ctrl_c_and_the_realm_follows_a_new_port(pair):
         process.kill()
     wait_until(lambda: not processes_in(folder))
 
-    old_port, port = system.site.state.port, free_port()
+    port = free_port()
     command = [sys.executable, "-m", "teapot_cli", "up", "client", f"--port={port}", f"--data-dir={folder}"]
     with subprocess.Popen(command, stdout=subprocess.PIPE, text=True) as foreground:
         try:
@@ -182,7 +182,7 @@ def test_data_survives_kill_9_and_ctrl_c_and_the_realm_follows_a_new_port(pair):
                 assert valkey.get("survivor") == "yes"
             with system.admin() as admin:
                 assert admin.find_client("teapot-gateway")["redirectUris"] == [f"{system.url('client')}/auth/callback"]
-                assert f"localhost:{old_port + 1}" not in str(admin.get("/clients"))
+                assert admin.find_client("teapot-gateway")["webOrigins"] == ["+"]  # and not the old port's origin
                 assert admin.find_client("teapot-api")["enabled"]
                 assert "clientMappings" not in admin.get(f"/users/{admin.find_user('privileged').id}/role-mappings")
 
