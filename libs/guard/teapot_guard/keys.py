@@ -4,6 +4,7 @@ import asyncio
 import contextlib
 import logging
 import time
+from collections import deque
 from collections.abc import Awaitable, Callable, Mapping
 from typing import Any
 
@@ -15,6 +16,7 @@ from teapot_guard.jws import PublicKey, thumbprint
 
 MAX_KEYS = 1000
 MAX_TRIES = 8  # signature checks for a token whose key id fits several keys
+MAX_MISSED = 64  # key ids that are remembered as looked for in vain
 
 log = logging.getLogger(__name__)
 
@@ -29,7 +31,10 @@ class KeySet:
         self._keys: dict[tuple[str | None, str, tuple[str, ...]], PublicKey] = {}
         self._failure: ProviderUnavailable | None = None
         self._skipped: dict[str, str] = {}  # key id: why it is not used
+        self._missed: deque[str | None] = deque(maxlen=MAX_MISSED)
+        # Two rate limits, or any damaged token, or one from another provider, would hold back the fetch of a new key.
         self._next_fetch = 0.0
+        self._next_fetch_for_new_id = 0.0
         self._fetching: asyncio.Task[None] | None = None
         self._refreshing: asyncio.Task[None] | None = None
 
@@ -72,12 +77,15 @@ class KeySet:
             await asyncio.shield(self._fetching)  # it may have begun before the key was published, so it is not final
             if key := self._known(key_id, algorithm):
                 return key
-        if patient and not self._failure and (pause := self._next_fetch - time.monotonic()) > 0:
+        new_id = key_id not in self._missed
+        if patient and not self._failure and (pause := self._pause(new_id)) > 0:
             await asyncio.sleep(pause + 0.01)
-        await self._fetch_if_allowed(on_demand=True)
+        fetched = await self._fetch_if_allowed(on_demand=True, new_id=new_id)
         if key := self._known(key_id, algorithm):
             return key
         self._raise_failure()
+        if fetched and key_id not in self._missed:
+            self._missed.append(key_id)
         why = self._why_unknown(key_id, algorithm)
         raise InvalidToken("The token is signed with an unknown key.", checked="signature", diagnosis=why)
 
@@ -120,15 +128,19 @@ class KeySet:
             await asyncio.sleep(self._refetch_seconds if self._failure else self._refresh_seconds)
             await self._fetch_if_allowed(on_demand=False)
 
-    async def _fetch_if_allowed(self, *, on_demand: bool) -> None:
-        """Share one fetch among all who wait."""
-        if self._fetching is None or self._fetching.done():
-            if time.monotonic() < self._next_fetch:
-                return
-            self._fetching = asyncio.create_task(self._fetch(on_demand))
-        await asyncio.shield(self._fetching)
+    def _pause(self, new_id: bool) -> float:
+        return (self._next_fetch_for_new_id if new_id else self._next_fetch) - time.monotonic()
 
-    async def _fetch(self, on_demand: bool) -> None:
+    async def _fetch_if_allowed(self, *, on_demand: bool, new_id: bool = False) -> bool:
+        """Share one fetch among all who wait. False if the rate limit forbids one."""
+        if self._fetching is None or self._fetching.done():
+            if self._pause(new_id) > 0:
+                return False
+            self._fetching = asyncio.create_task(self._fetch(on_demand, new_id))
+        await asyncio.shield(self._fetching)
+        return True
+
+    async def _fetch(self, on_demand: bool, new_id: bool) -> None:
         known = set(self._keys)
         try:
             listed = (await self._download()).get("keys")
@@ -142,9 +154,11 @@ class KeySet:
         else:
             self._failure = None
             self._replace(listed[:MAX_KEYS])
-        # Anybody can send made-up key ids. Only a fetch in vain holds back the next, so a real rotation never waits.
+        # Anybody can send made-up key ids. Only a fetch in vain holds back the next.
         if self._failure or (on_demand and self._keys.keys() <= known):
             self._next_fetch = time.monotonic() + self._refetch_seconds
+            if self._failure or new_id:
+                self._next_fetch_for_new_id = self._next_fetch
 
     def _replace(self, listed: list[Any]) -> None:
         keys, self._skipped = {}, {}

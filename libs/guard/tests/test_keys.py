@@ -1,4 +1,5 @@
 import asyncio
+from types import SimpleNamespace
 
 import httpx
 import pytest
@@ -43,11 +44,33 @@ async def test_made_up_key_ids_cannot_hammer_the_provider(signer):
     assert signer.key_fetches == 2
 
 
+async def test_wrong_signatures_do_not_delay_a_new_key(signer):
+    verifier = signer.verifier(signer.provider(key_refetch_seconds=3600))
+    for _ in range(3):
+        newest = signer.add_key()
+        assert await verifier.verify(signer.token(kid=newest))
+        for _ in range(10):
+            with pytest.raises(InvalidToken, match="signature is wrong"):
+                await verifier.verify(signer.token({"kid": newest}))
+    assert signer.key_fetches == 4  # one for each key, and one in vain
+
+
+async def test_another_providers_tokens_do_not_delay_a_new_key(signer, monkeypatch):
+    verifier = signer.verifier()
+    for seconds in (0, 2, 4):
+        monkeypatch.setattr("teapot_guard.keys.time", SimpleNamespace(monotonic=lambda now=seconds: now))
+        for _ in range(10):
+            with pytest.raises(InvalidToken, match="unknown key"):
+                await verifier.verify(signer.token({"kid": "foreign"}))
+        assert await verifier.verify(signer.token(kid=signer.add_key()))
+    assert signer.key_fetches == 7  # the first; then in each round one in vain, and one for the key
+
+
 async def test_an_id_token_with_a_new_key_waits_out_the_limit(signer):
     provider = signer.provider(key_refetch_seconds=0.2)
-    for _ in range(2):
+    for made_up in ("one", "another"):
         with pytest.raises(InvalidToken):
-            await provider.verify_signature(signer.token({"kid": "made up"}))
+            await provider.verify_signature(signer.token({"kid": made_up}))
     assert (await provider.verify_signature(signer.token(kid=signer.add_key())))[1]["sub"] == "ada"
 
 
