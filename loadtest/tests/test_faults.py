@@ -180,6 +180,14 @@ def test_which_counts_break_a_promise(count):
     assert bool(summary.broken_promises([record])) == (count in MUST_BE_ZERO)
 
 
+def test_a_broken_promise_names_its_causes_the_commonest_first():
+    record = Record("Kill tea", recovery_seconds=1)
+    record.add(Count.UNAVAILABLE, "client: GET /api/teas 503", 9)
+    record.add(Count.LOST, "client: a tea")
+    record.add(Count.LOST, "client: a logout", 2)
+    assert record.broken_promises() == ["3 acknowledged writes lost (client: a logout, client: a tea)"]
+
+
 def test_a_slow_recovery_breaks_a_promise_and_the_files_say_so(tmp_path):
     summary.write([Record("Kill tea", recovery_seconds=5.2), Record("Kill milk")], {}, tmp_path)
     text = (tmp_path / "faults.md").read_text()

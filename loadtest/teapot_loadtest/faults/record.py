@@ -7,6 +7,7 @@ from enum import StrEnum
 
 RECOVERY_SECONDS = 5
 MAX_DETAILS = 200
+CAUSES_SHOWN = 3
 
 
 class Count(StrEnum):
@@ -61,9 +62,15 @@ class Record:
                 self.details[key] += times
 
     def broken_promises(self) -> list[str]:
-        broken = [f"{self.counts[count]} {words}" for count, words in MUST_BE_ZERO.items() if self.counts[count]]
+        broken = [self._describe(count) for count in MUST_BE_ZERO if self.counts[count]]
         if self.recovery_seconds is None:
             broken.append("the system did not recover")
         elif self.recovery_seconds >= RECOVERY_SECONDS:
             broken.append(f"recovery took {self.recovery_seconds:.1f} s, not under {RECOVERY_SECONDS}")
         return broken + self.complaints
+
+    def _describe(self, count: Count) -> str:
+        with self._lock:
+            commonest = [key.partition(": ") for key, _ in self.details.most_common()]
+        causes = ", ".join([detail for kind, _, detail in commonest if kind == count][:CAUSES_SHOWN])
+        return f"{self.counts[count]} {MUST_BE_ZERO[count]}" + (f" ({causes})" if causes else "")
