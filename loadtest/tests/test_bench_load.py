@@ -15,7 +15,6 @@ import pytest
 from teapot_cli.measuring import native
 from teapot_cli.measuring.native import target
 from teapot_loadtest.bench import comparison
-from teapot_loadtest.bench.analysis import keycloak_calls
 from teapot_loadtest.bench.errors import BenchError
 from teapot_loadtest.bench.meters import KeycloakCalls
 from teapot_loadtest.bench.plan import Step
@@ -163,10 +162,11 @@ def test_cold_internal_tokens_are_exchanged_for_each_request_and_each_hop(system
     jobs = [Job(scenario="saturation", users=1, count=10), Job(scenario="visit", users=1, count=10)]
     with system.variants(native._variant(cold)), closing(KeycloakCalls(system.metrics_url("keycloak"))) as calls:
         targets = {cold: target(system, "internal-token-uncached")}
-        greeting, visit = map(keycloak_calls, measure([Step(cold, job, 1) for job in jobs], targets, calls))
+        greeting, visit = measure([Step(cold, job, 1) for job in jobs], targets, calls)
     # Each exchange asks Keycloak about the user. A visit has three: two at the gateway, and tea's for milk.
-    assert greeting >= 1
-    assert visit == pytest.approx(3 * greeting, rel=0.2)
+    # Only those calls count, since every process of the system also fetches keys and tokens on a timer.
+    # Keycloak counts a call after its reply, so a reading can be one behind.
+    assert [each.keycloak_calls["{user-id}"] for each in (greeting, visit)] == pytest.approx([10, 30], abs=1)
 
 
 @pytest.mark.slow
