@@ -6,9 +6,10 @@ import tomllib
 
 import pytest
 
-from teapot_cli.configuration import configurations, read_toml
+from teapot_cli.configuration import configurations, merge, read_toml
 from teapot_cli.launcher.stack import KITCHEN_FILE
 from teapot_runtime import __version__
+from teapot_service.settings import IntrospectionSettings, ProviderSettings
 from tests.compose.files import base_images
 from tests.helm.cluster import CHART, Namespace, helm, rendered, started
 
@@ -20,6 +21,7 @@ EXTERNAL = {
     "valkey": {"url": "valkey+sentinel://a:26379,b:26379/main", "secret": "valkey"},
     "mongodb": {"url": "mongodb://a,b,c/?replicaSet=main", "secret": "mongodb", "username": "shared"},
 }
+DECISIVE = [("provider", ProviderSettings, "audience"), ("introspection", IntrospectionSettings, "cache_seconds")]
 
 
 def of_kind(kind, documents):
@@ -145,6 +147,21 @@ def test_the_demos_gateway_is_that_of_teapot_up(name):
     assert {route["prefix"]: route for route in settings["routes"]} == routes
     assert (settings["mode"], settings["demo"]["features"]) == (native.gateway["mode"], list(native.features))
     assert settings.get("client", {}).get("id") == native.gateway.get("client", {}).get("id")
+
+
+@pytest.mark.parametrize("name", configurations())
+def test_the_demos_services_check_tokens_as_those_of_teapot_up_do(name):
+    documents, native = rendered({"configuration": name, "existingSecret": "mine"}), configurations()[name]
+    for service in ("tea", "milk"):
+        found = {each["name"]: each["value"] for each in pod_of(service, documents)["containers"][0]["env"]}
+        wanted = merge(native.services, getattr(native, service))
+        assert found["TEAPOT_ACCESS"] == wanted["access"]
+        if native.gateway["mode"] == "resource-server":  # no other gateway relays a DPoP proof
+            assert found["TEAPOT_DPOP"] == wanted["dpop"]
+        for section, model, key in DECISIVE:
+            if key in wanted.get(section, {}):
+                value = found.get(f"TEAPOT_{section}__{key}".upper(), model.model_fields[key].default)
+                assert str(value) == str(wanted[section][key])
 
 
 def test_the_images_are_this_releases_and_those_of_compose():
