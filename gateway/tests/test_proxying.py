@@ -199,6 +199,22 @@ def test_a_body_that_stalls_is_408(proxy):
         assert (status, b"body_timeout" in reply) == (408, True)
 
 
+def test_a_caller_is_not_blamed_for_a_pause_of_the_gateways_own(proxy):
+    head = b"PUT /public/x HTTP/1.1\r\nHost: a\r\nExpect: 100-continue\r\nContent-Length: 2\r\n\r\n"
+    gateway = psutil.Process(proxy.process.pid)
+    with socket.create_connection(("127.0.0.1", proxy.port), timeout=30) as caller:
+        caller.sendall(head)
+        assert caller.recv(100).startswith(b"HTTP/1.1 100 ")  # so it now waits for the body
+        gateway.suspend()
+        try:
+            wait_until(lambda: gateway.status() == psutil.STATUS_STOPPED)
+            caller.sendall(b"hi")
+            time.sleep(1.2)  # past limits.body_seconds
+        finally:
+            gateway.resume()
+        assert caller.recv(100).startswith(b"HTTP/1.1 200 ")
+
+
 def test_a_length_may_have_any_number_of_leading_zeros(proxy):
     head = b"PUT /public/x HTTP/1.1\r\nHost: a\r\nConnection: close\r\nContent-Length: " + b"0" * 5000
     status, reply = proxy.raw(head + b"2\r\n\r\nhi")

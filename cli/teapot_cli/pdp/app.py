@@ -18,6 +18,7 @@ from teapot_policy import Address, PolicyError, read_request
 from teapot_policy.repository import METHOD
 from teapot_runtime import background, problems
 from teapot_runtime.problems import Problem
+from teapot_runtime.server.deadline import within
 from teapot_service.access.policy_files import WatchedFiles
 
 MAX_BODY_BYTES = 256 * 1024
@@ -106,11 +107,10 @@ async def _body(request: Request) -> bytes:
         raise _invalid("Send JSON, with the header Content-Type: application/json.")
     body = bytearray()
     try:
-        async with asyncio.timeout(BODY_SECONDS):
-            async for chunk in request.stream():
-                body += chunk
-                if len(body) > MAX_BODY_BYTES:
-                    raise Problem(413, "body_too_large", f"The body is larger than {MAX_BODY_BYTES} bytes.")
+        async for chunk in Request(request.scope, within(BODY_SECONDS, request.receive)).stream():
+            body += chunk
+            if len(body) > MAX_BODY_BYTES:
+                raise Problem(413, "body_too_large", f"The body is larger than {MAX_BODY_BYTES} bytes.")
     except (TimeoutError, ClientDisconnect):
         raise Problem(408, "body_timeout", f"The body did not arrive within {BODY_SECONDS} seconds.") from None
     return bytes(body)

@@ -8,6 +8,7 @@ from teapot_gateway.call import Call
 from teapot_gateway.proxy.pool import Connection
 from teapot_runtime.problems import Problem
 from teapot_runtime.server import heads
+from teapot_runtime.server.deadline import within
 from teapot_runtime.server.exchange import BODY_RECEIVED
 
 # A body up to this size is read whole before an instance is chosen, so a slow caller ties up no upstream.
@@ -53,8 +54,7 @@ class RequestBody:
             if self._scope.get(BODY_RECEIVED):
                 message = await self._receive()
             else:
-                async with asyncio.timeout(self._pause_seconds):
-                    message = await self._receive()
+                message = await within(self._pause_seconds, self._receive)()
         except TimeoutError:
             detail = f"The body paused for over {self._pause_seconds:g} s (limits.body_seconds)."
             raise Problem(408, "body_timeout", detail, {"Connection": "close"}) from None

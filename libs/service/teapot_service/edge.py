@@ -1,6 +1,5 @@
 """The outermost layer of a service, in plain ASGI: ids, limits, metrics and the request log."""
 
-import asyncio
 import logging
 from time import perf_counter
 from urllib.parse import unquote_to_bytes
@@ -11,6 +10,7 @@ from teapot_runtime.logs import RequestLog, quoted, request_ids
 from teapot_runtime.metrics import Metrics
 from teapot_runtime.problems import Problem, unavailable
 from teapot_runtime.server import heads
+from teapot_runtime.server.deadline import within
 from teapot_service.settings import ProcessSettings
 from teapot_service.tracing import Hop
 
@@ -111,14 +111,12 @@ def _reads_one_way(raw_path: bytes) -> bool:
 def _limited(receive: Receive) -> Receive:
     """Bounds the size of a body that declares none, and the time for any."""
     size = 0
-    deadline = 0.0
+    receive = within(BODY_SECONDS, receive)
 
     async def receive_limited() -> Message:
-        nonlocal size, deadline
-        deadline = deadline or asyncio.get_running_loop().time() + BODY_SECONDS
+        nonlocal size
         try:
-            async with asyncio.timeout_at(deadline):
-                message = await receive()
+            message = await receive()
         except TimeoutError:
             detail = f"The body took more than {BODY_SECONDS} seconds."
             raise Problem(408, "request_timeout", detail, {"Connection": "close"}) from None
