@@ -7,7 +7,7 @@ from urllib.parse import urlsplit
 from pydantic import AfterValidator, BeforeValidator, Field, PositiveFloat, model_validator
 
 from teapot_gateway.headers import can_be_kept
-from teapot_gateway.settings.values import MIB, BaseUrl, Name, Size, Table, UrlPath, covers, one_or_many
+from teapot_gateway.settings.values import MIB, BaseUrl, File, Name, Size, Table, Text, UrlPath, covers, one_or_many
 
 APP_DEFAULTS = {
     "pass_host": True,
@@ -79,6 +79,15 @@ class RouteSettings(Table):
     roles: Annotated[Some, AfterValidator(_roles)] = ()
     scopes: Annotated[Some, AfterValidator(_scopes)] = ()
     email_domains: Annotated[Some, AfterValidator(_domains)] = ()
+    emails: Some = ()
+    emails_file: File | None = None
+    acr_values: Some = ()
+    max_age_seconds: int | None = None
+    audience: Text | None = None
+    optional: bool = False
+    rate_limit: str | None = None
+    exchange_for: Text | None = None
+    pass_id_token: bool = False
     pass_token: bool = True
     pass_identity: bool = False
     pass_host: bool = False
