@@ -46,6 +46,8 @@ class ClientSettings(Table):
     """In mode `client`, the gateway's own registration. In mode `resource-server`, the SPA's: `id` and `scope`."""
 
     id: Text
+    profile: Literal["fapi2"] | None = None  # the FAPI 2.0 Security Profile
+    dpop: bool = False  # RFC 9449: the sessions' tokens are bound to a key of the gateway's
     scope: str = "openid profile email"
     resource: str | None = None  # RFC 8707, for providers that pick the audience by it
     pushed_requests: bool = False  # RFC 9126
@@ -73,6 +75,7 @@ class ClientSettings(Table):
 
 class LoginSettings(Table):
     key_file: File  # 32 or more random characters; the same on every replica
+    other_key_files: Annotated[tuple[File, ...], Field(max_length=8)] = ()  # only read with, while the key changes
     cookie_name: Name | None = None  # teapot_<name> by default
     idle_seconds: PositiveInt = 30 * 60
     absolute_seconds: PositiveInt = 10 * 60 * 60
@@ -82,5 +85,6 @@ class LoginSettings(Table):
     cache_size: Annotated[int, Field(ge=0)] = 10_000
     accept_bearer: bool = False
     csrf: Literal["origin", "header"] = "origin"  # "header": a write with the cookie always needs `X-CSRF: 1`
+    frontchannel_logout: bool = False  # for a provider that announces a logout only through the browser
     max_sessions: PositiveInt = 10_000  # without [valkey]
     max_sessions_per_user: PositiveInt | None = None  # 1,000, or 100 without [valkey]
