@@ -59,7 +59,14 @@ def session_parts(
     validator = Validator(provider, wanted, registration.id, verifier, registration.scope, userinfo)
     refresher = Refresher(store, client, validator, wanted.timeout_seconds, metrics.events, login.idle_seconds)
     sessions = Sessions(
-        store, refresher, roles, login, wanted.trust_email, backend, earlier.logins if earlier else None
+        store,
+        refresher,
+        roles,
+        login,
+        wanted.trust_email,
+        backend,
+        earlier.logins if earlier else None,
+        with_id_token=any(getattr(route, "pass_id_token", False) for route in settings.routes),
     )
     pending = PendingLogins(store, login.starts_per_minute, client.redirect_uri, backend)
 

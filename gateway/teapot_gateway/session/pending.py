@@ -4,6 +4,7 @@ import hmac
 import re
 import secrets
 import time
+from collections.abc import Mapping
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
 
@@ -40,6 +41,26 @@ class Attempt:
     code_verifier: str = field(default_factory=_random)
     started_at: float = field(default_factory=lambda: time.time())
     redirect_uri: str | None = None  # None: /auth/callback at `public_url`
+    acr_values: list[str] | None = None  # this and `max_age`: what a step-up demands
+    max_age: int | None = None
+    prompt: str | None = None  # Only the authorization request needs it, so it is not stored.
+
+    @property
+    def is_step_up(self) -> bool:
+        return bool(self.acr_values) or self.max_age is not None
+
+    def parameters(self, configured: Mapping[str, str]) -> dict[str, str]:
+        """`client.extra_parameters` with this attempt's own. Those come from a link, so they can only ask for more."""
+        parameters = dict(configured)
+        if self.acr_values:
+            parameters.setdefault("acr_values", " ".join(self.acr_values))
+        if self.max_age is not None:
+            limit = configured.get("max_age", "")
+            parameters["max_age"] = str(min(self.max_age, int(limit)) if limit.isdecimal() else self.max_age)
+        if self.prompt:
+            others = [word for word in configured.get("prompt", "").split() if word not in ("none", self.prompt)]
+            parameters["prompt"] = " ".join([self.prompt, *others])
+        return parameters
 
 
 class PendingLogins:
@@ -75,7 +96,8 @@ class PendingLogins:
         key = self._key(value)
         if attempt.redirect_uri == self._usual_redirect_uri:
             attempt = replace(attempt, redirect_uri=None)
-        sealed = self._store.sealer.seal(key, stored_fields(attempt, optional="redirect_uri"))
+        stored = stored_fields(replace(attempt, prompt=None), "redirect_uri", "acr_values", "max_age", "prompt")
+        sealed = self._store.sealer.seal(key, stored)
         for evicted in await self._quota_of(sealed).add(network_of(call.client_address), _item(value, sealed)):
             await self._evict(evicted)
         await self._store.add_attempt(key, sealed, MAX_PER_BROWSER, LIFETIME_SECONDS)

@@ -3,17 +3,17 @@
 import asyncio
 from collections import Counter, OrderedDict
 from contextlib import suppress
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from time import time
 from typing import Any, Literal
 
-from teapot_gateway.headers import IDENTITY_CLAIMS
+from teapot_gateway.session._caller import caller_of
 from teapot_gateway.session._quotas import Backend, Limit, MemoryBackend, Notes
 from teapot_gateway.session.refresh import Refresher
 from teapot_gateway.session.storage import Session, Store, digest
 from teapot_gateway.session.store import LOAD_SECONDS
 from teapot_gateway.settings import LoginSettings
-from teapot_guard import Caller, ProviderUnavailable, RoleMapping, VerifiedClaims
+from teapot_guard import Caller, ProviderUnavailable, RoleMapping
 from teapot_guard._pacing import FairQueue
 from teapot_runtime._shares import network_of
 from teapot_runtime.problems import Problem, unavailable
@@ -58,6 +58,7 @@ class Sessions:
         self._roles = roles
         self._settings = settings
         self._trust_email = trust_email
+        self._with_id_token = with_id_token
         self.unfinished: set[tuple[_Kind, str]] = earlier.unfinished if earlier else set()  # logouts
         self._unknown_logouts: Counter[str] = Counter()  # how many of them each address has asked for
         hints = Limit("logout", "hint", per_owner=100, total=100_000, seconds=settings.absolute_seconds + _HINT_SECONDS)
@@ -204,17 +205,10 @@ class Sessions:
                 del self._loading[login_id, as_use]
         if login is None:
             return None
-        caller = self._caller_of(login)
+        caller = caller_of(login, self._roles, trust_email=self._trust_email, with_id_token=self._with_id_token)
         if undisturbed:
             self._remember(cookie, login_id, caller, login, idle_at)
         return caller
-
-    def _caller_of(self, login: Session) -> Caller:
-        caller = Caller.from_claims(
-            login.claims | {"exp": login.expires_at}, login.access_token, self._roles, trust_email=self._trust_email
-        )
-        kept = {name: login.claims[name] for name in IDENTITY_CLAIMS if name in login.claims}
-        return replace(caller, claims=VerifiedClaims(kept))
 
     async def _usable(self, login_id: str, login: Session) -> Session | None:
         now = time()

@@ -32,9 +32,9 @@ def digest(secret: bytes) -> str:
     return hashlib.sha256(secret).hexdigest()
 
 
-def stored_fields(record: object, optional: str) -> dict[str, Any]:
+def stored_fields(record: object, optional: str, *more: str) -> dict[str, Any]:
     """An unused optional field is left out, so that a replica of release 0.1 can read the record during an upgrade."""
-    return {name: value for name, value in vars(record).items() if name != optional or value is not None}
+    return {name: value for name, value in vars(record).items() if name not in (optional, *more) or value is not None}
 
 
 class LogoutFeed(Protocol):

@@ -1,0 +1,27 @@
+"""The caller that a session stands for."""
+
+from dataclasses import dataclass, field, fields
+
+from teapot_gateway.headers import IDENTITY_CLAIMS
+from teapot_gateway.session.storage import Session
+from teapot_guard import Caller, RoleMapping, VerifiedClaims
+
+_KEPT_CLAIMS = (*IDENTITY_CLAIMS, "acr", "auth_time")  # Thousands of these are cached, so the others are left out.
+
+
+@dataclass(frozen=True, slots=True)
+class SessionCaller(Caller):
+    id_token: str | None = field(default=None, repr=False)  # only where a route passes it on
+
+
+def caller_of(session: Session, roles: RoleMapping, *, trust_email: bool, with_id_token: bool) -> SessionCaller:
+    claims = session.claims | {"exp": session.expires_at}
+    caller = Caller.from_claims(claims, session.access_token, roles, trust_email=trust_email)
+    values = {each.name: getattr(caller, each.name) for each in fields(caller) if each.init}
+    values["claims"] = VerifiedClaims({name: claims[name] for name in _KEPT_CLAIMS if name in claims})
+    return SessionCaller(**values, id_token=session.id_token if with_id_token else None)
+
+
+def id_token_of(caller: Caller) -> str | None:
+    """None for a caller who brought an access token of their own."""
+    return caller.id_token if isinstance(caller, SessionCaller) else None
