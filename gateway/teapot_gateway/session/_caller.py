@@ -6,19 +6,20 @@ from teapot_gateway.headers import IDENTITY_CLAIMS
 from teapot_gateway.session.storage import Session
 from teapot_guard import Caller, RoleMapping, VerifiedClaims
 
-_KEPT_CLAIMS = (*IDENTITY_CLAIMS, "acr", "auth_time")  # Thousands of these are cached, so the others are left out.
-
 
 @dataclass(frozen=True, slots=True)
 class SessionCaller(Caller):
     id_token: str | None = field(default=None, repr=False)  # only where a route passes it on
 
 
-def caller_of(session: Session, roles: RoleMapping, *, trust_email: bool, with_id_token: bool) -> SessionCaller:
+def caller_of(
+    session: Session, roles: RoleMapping, *, trust_email: bool, with_id_token: bool, audience_claim: str
+) -> SessionCaller:
     claims = session.claims | {"exp": session.expires_at}
     caller = Caller.from_claims(claims, session.access_token, roles, trust_email=trust_email)
     values = {each.name: getattr(caller, each.name) for each in fields(caller) if each.init}
-    values["claims"] = VerifiedClaims({name: claims[name] for name in _KEPT_CLAIMS if name in claims})
+    kept = (*IDENTITY_CLAIMS, "acr", "auth_time", audience_claim)  # Thousands of callers are cached.
+    values["claims"] = VerifiedClaims({name: claims[name] for name in kept if name in claims})
     return SessionCaller(**values, id_token=session.id_token if with_id_token else None)
 
 

@@ -66,7 +66,8 @@ def session_parts(
         wanted.trust_email,
         backend,
         earlier.logins if earlier else None,
-        with_id_token=any(getattr(route, "pass_id_token", False) for route in settings.routes),
+        with_id_token=any(route.pass_id_token for route in settings.routes),
+        audience_claim=wanted.audience_claim,
     )
     pending = PendingLogins(store, login.starts_per_minute, client.redirect_uri, backend)
 

@@ -4,6 +4,7 @@ import asyncio
 from collections import Counter, OrderedDict
 from contextlib import suppress
 from dataclasses import dataclass
+from functools import partial
 from time import time
 from typing import Any, Literal
 
@@ -52,13 +53,16 @@ class Sessions:
         trust_email: bool = False,
         backend: Backend | None = None,
         earlier: "Sessions | None" = None,
+        *,
+        with_id_token: bool = False,
+        audience_claim: str = "aud",
     ) -> None:
         self._store = store
         self._refresher = refresher
-        self._roles = roles
+        self._caller_of = partial(
+            caller_of, roles=roles, trust_email=trust_email, with_id_token=with_id_token, audience_claim=audience_claim
+        )
         self._settings = settings
-        self._trust_email = trust_email
-        self._with_id_token = with_id_token
         self.unfinished: set[tuple[_Kind, str]] = earlier.unfinished if earlier else set()  # logouts
         self._unknown_logouts: Counter[str] = Counter()  # how many of them each address has asked for
         hints = Limit("logout", "hint", per_owner=100, total=100_000, seconds=settings.absolute_seconds + _HINT_SECONDS)
@@ -205,7 +209,7 @@ class Sessions:
                 del self._loading[login_id, as_use]
         if login is None:
             return None
-        caller = caller_of(login, self._roles, trust_email=self._trust_email, with_id_token=self._with_id_token)
+        caller = self._caller_of(login)
         if undisturbed:
             self._remember(cookie, login_id, caller, login, idle_at)
         return caller
