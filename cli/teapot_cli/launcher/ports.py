@@ -7,7 +7,7 @@ from collections.abc import Iterator
 from teapot_cli.errors import TeapotError
 from teapot_cli.launcher.folder import State
 
-PUBLIC_PORTS = 8  # Keycloak and the seven configurations
+PUBLIC_PORTS = 9  # Keycloak and the eight configurations
 BLOCK_SIZE = 400
 # Below the ports that kernels hand to outgoing connections: from 32768 on Linux, from 49152 on macOS.
 BLOCKS = range(16_000, 32_000, BLOCK_SIZE)
