@@ -87,7 +87,10 @@ class ClientCredentials(_Fetched):
 
 
 class TokenExchange:
-    """Exchanges a caller's token for one that is made for `audience` (RFC 8693). Make one for each service you call."""
+    """Exchanges a caller's token for one that is made for `audience` (RFC 8693). Make one for each service you call.
+
+    With `keep_scopes` it asks for the caller's own scopes, and refuses a token that has gained one.
+    """
 
     def __init__(
         self,
@@ -96,19 +99,29 @@ class TokenExchange:
         client_id: str,
         audience: str,
         scopes: Iterable[str] = (),
+        keep_scopes: bool = False,
         cache_size: int = 10_000,
         **client: Unpack[ClientOptions],
     ) -> None:
         if not audience:
             raise ValueError("audience is required: without it, the new token would be good at other services too")
         form = {"grant_type": TOKEN_EXCHANGE, "requested_token_type": ACCESS_TOKEN, "audience": audience}
-        self._source = TokenSource(Client(provider, client_id, **client), form | {"scope": _scope(scopes)}, cache_size)
+        form["scope"] = _scope(scopes)
+        if keep_scopes and form["scope"]:
+            raise ValueError("give either scopes or keep_scopes")
+        self._source = TokenSource(Client(provider, client_id, **client), form, cache_size, keep_scopes=keep_scopes)
 
     def for_caller(self, caller: Caller | None) -> httpx.Auth:
         """Pass it as a request's `auth`. On a client that other users share, they would all call as this one."""
         if caller is None:  # It must not pass for the service itself.
             raise MissingToken
         return _Fetched(self._source, caller)
+
+    async def token_for(self, caller: Caller | None) -> str:
+        """The token itself, for a client other than httpx."""
+        if caller is None:
+            raise MissingToken
+        return self._source.cached(caller) or await self._source.fetch(caller)
 
 
 def _is_at_its_first_origin(request: httpx.Request) -> bool:

@@ -15,11 +15,14 @@ from teapot_guard.caller import Caller, numeric_date
 from teapot_guard.diagnosis import Diagnosis, shown
 from teapot_guard.errors import GuardError, InvalidToken, ProviderUnavailable, TokenRequestRefused
 from teapot_guard.jws import MAX_TOKEN_LENGTH
+from teapot_guard.scopes import words
 
 ACCESS_TOKEN = "urn:ietf:params:oauth:token-type:access_token"
 ASSUMED_SECONDS = 60  # for a reply without `expires_in`
 MARGIN_SECONDS = 30  # leaves a token time to travel; at most a fifth of its life
 LOG_PAUSE_SECONDS = 1
+_OF_A_SIGN_IN = {"openid", "offline_access"}  # They ask for an ID token and a refresh token.
+_OF_CLAIMS = {"profile", "email", "address", "phone"}  # They add claims about the user, and no rights.
 
 _is_token = re.compile(rf"[!-~]{{1,{MAX_TOKEN_LENGTH}}}").fullmatch
 # RFC 8693 section 2.2.2 gives a dead subject token the same error as a wrong request, so only the words can tell.
@@ -34,12 +37,15 @@ log = logging.getLogger(__name__)
 class TokenSource:
     """`caller` is the user whose token is exchanged, or None for the client's own token."""
 
-    def __init__(self, client: Client, form: Mapping[str, str | None], cache_size: int) -> None:
+    def __init__(
+        self, client: Client, form: Mapping[str, str | None], cache_size: int, *, keep_scopes: bool = False
+    ) -> None:
         if cache_size < 0:
             raise ValueError("cache_size cannot be negative")
         self._client = client
         self._form = {name: value for name, value in form.items() if value}
         self._size = cache_size
+        self._keep_scopes = keep_scopes
         # Never by the subject alone: two tokens of one user can differ in scopes and session.
         self._tokens: OrderedDict[tuple[str, str] | None, tuple[str, float]] = OrderedDict()
         self._fetches: SingleFlight[str] = SingleFlight(4 * client.provider.timeout)
@@ -85,26 +91,39 @@ class TokenSource:
         form, auth = await self._client.credentials("token_endpoint")
         if caller:
             form |= {"subject_token": caller.token, "subject_token_type": ACCESS_TOKEN}
+            if self._keep_scopes and (scopes := caller.scopes - _OF_A_SIGN_IN):
+                form["scope"] = " ".join(sorted(scopes))
         subject = caller.subject if caller else None
         return await self._client.provider.post("token_endpoint", self._form | form, auth, subject=subject)
 
     def _read(self, reply: dict[str, Any], caller: Caller | None) -> tuple[str, float]:
         if error := reply.get("error"):
-            words = str(reply.get("error_description", ""))
-            is_dead = _blames_the_token(words) and not _is_of_a_wrong_kind(words)
+            reason = str(reply.get("error_description", ""))
+            is_dead = _blames_the_token(reason) and not _is_of_a_wrong_kind(reason)
             if caller and is_dead and error in ("invalid_request", "invalid_grant", "invalid_token"):
                 dead = InvalidToken("The identity provider no longer accepts the token.", checked="exchange")
                 dead.scheme = "DPoP" if caller.key_thumbprint else "Bearer"
                 raise dead
-            words = words.replace(caller.token, "...") if caller else words
-            finding = f"The provider refuses the client {self._client.id!r} with {shown(error)}: {shown(words)}."
+            reason = reason.replace(caller.token, "...") if caller else reason
+            finding = f"The provider refuses the client {self._client.id!r} with {shown(error)}: {shown(reason)}."
             raise TokenRequestRefused(str(error), diagnosis=Diagnosis("token_request", finding))
         token, kind = reply.get("access_token"), str(reply.get("token_type", "Bearer"))
         if not (isinstance(token, str) and _is_token(token) and kind.lower() == "bearer"):
             raise ProviderUnavailable("The identity provider's reply holds no bearer token.")
+        if caller and self._keep_scopes:
+            self._check_scopes(reply, caller)
         seconds = reply.get("expires_in")
         seconds = numeric_date(int(str(seconds)) if re.fullmatch(r"[0-9]{1,10}", str(seconds)) else seconds)
         return token, ASSUMED_SECONDS if seconds is None else seconds
+
+    def _check_scopes(self, reply: dict[str, Any], caller: Caller) -> None:
+        """Keycloak adds the exchanging client's default scopes, which would let a reader write."""
+        if gained := set(words(reply.get("scope"))) - caller.scopes - _OF_A_SIGN_IN - _OF_CLAIMS:
+            finding = (
+                f"The exchange adds scopes that the caller lacks: {shown(' '.join(sorted(gained)))}. "
+                f"Make them optional scopes of the client {self._client.id!r}."
+            )
+            raise TokenRequestRefused("invalid_scope", diagnosis=Diagnosis("token_request", finding))
 
 
 def _key(caller: Caller | None) -> tuple[str, str] | None:
