@@ -14,13 +14,14 @@ from starlette.types import Scope
 from teapot_gateway.headers import COOKIE_FAMILY, READ_HERE, Headers, Kind, kind_of, without_named_in
 from teapot_gateway.settings import Settings
 from teapot_guard import Caller
+from teapot_runtime._spans import TRACEPARENT
 from teapot_runtime.problems import Problem
 
 SAFE_METHODS = frozenset({"GET", "HEAD", "OPTIONS"})
 NEVER_FORWARDED = frozenset({"TRACE", "CONNECT"})  # An answer to TRACE would show the caller the relayed token.
 
 _is_request_id = re.compile(rb"[\w.:-]{1,64}").fullmatch
-_traceparent = re.compile(rb"00-(?!0{32})([0-9a-f]{32})-(?!0{16})[0-9a-f]{16}-([0-9a-f]{2})").fullmatch
+_traceparent = TRACEPARENT.fullmatch
 _PASSED, _PROXY_ONLY = Kind.PASSED, Kind.PROXY_ONLY  # Enum lookups are slow.
 _with_port = re.compile(r"\[(.*)\](?::\d+)?|([\d.]+):\d+").fullmatch
 _MAX_ADDRESS = 64
@@ -65,6 +66,7 @@ class Site:
 
 class Call:
     __slots__ = (
+        "asked_route",
         "caller",
         "checked",
         "credential",
@@ -82,6 +84,7 @@ class Call:
         "spoke",
         "started",
         "status",
+        "trace_id",
         "traceparent",
         "verified_at",
     )
@@ -96,6 +99,7 @@ class Call:
         self.caller: Caller | None = None  # set by the gate
         self.status = 0  # of the reply, once it has begun
         self.refusal: str | None = None  # the code of the gateway's own problem, for the log
+        self.asked_route = ""  # the prefix of the route that forward auth is asked about, for the log
         self.credential = "none"  # this and `checked` go into the hop report
         self.checked = ""
         self.spoke = False  # over a WebSocket, since the session was last confirmed
@@ -142,18 +146,21 @@ class Call:
             self.passed.append((b"cookie", b"; ".join(others)))
 
     def _trace(self) -> None:
-        """Join the caller's W3C trace with a span of our own, or start one. These ids are not secrets."""
-        fresh = hexlify((getrandbits(192) | 1).to_bytes(24))  # a trace's id, then a span's
+        """Pass the caller's W3C trace on as it is. These ids are not secrets.
+
+        An invented parent would be a span that nobody exports, and its flag would overrule the upstream's sampler.
+        With tracing on, the header names the gateway's own span by now.
+        """
         given = self.own.get(b"traceparent")
         if given and (match := _traceparent(given)):
-            trace, flags = match.groups()
+            self.traceparent, self.trace_id = given, match["trace"]
+            self.passed.append((b"traceparent", given))
         else:
-            trace, flags = fresh[:32], b"00"
+            self.traceparent, self.trace_id = b"", hexlify((getrandbits(128) | 1).to_bytes(16))  # for the log
             if given:  # The state of a trace that is not continued goes too.
                 self.passed = [header for header in self.passed if header[0] != b"tracestate"]
-        self.traceparent = b"-".join((b"00", trace, fresh[32:], flags))
         given = self.own.get(b"x-request-id")
-        self.request_id = given if given and _is_request_id(given) else trace
+        self.request_id = given if given and _is_request_id(given) else self.trace_id
 
     def check(self) -> None:
         if self.method in NEVER_FORWARDED:
@@ -224,7 +231,6 @@ class Call:
             *forwarded,
             (b"x-forwarded-for", chain),
             (b"x-request-id", self.request_id),
-            (b"traceparent", self.traceparent),
         ]
 
 

@@ -2,9 +2,10 @@
 
 from bisect import bisect_left
 from collections import Counter, defaultdict
-from collections.abc import Iterator
-from contextlib import contextmanager
+from collections.abc import AsyncIterator, Callable, Coroutine, Iterator
+from contextlib import asynccontextmanager, contextmanager
 from itertools import accumulate
+from typing import Any
 
 from prometheus_client import CollectorRegistry, ProcessCollector, start_http_server
 from prometheus_client.core import CounterMetricFamily, HistogramMetricFamily, Metric
@@ -29,6 +30,8 @@ class Metrics:
     def __init__(self) -> None:
         self._requests: defaultdict[tuple[str, int], _Series] = defaultdict(_Series)
         self.events: Counter[str] = Counter()
+        self._refusals: Counter[tuple[str, str]] = Counter()
+        self._session_counts: list[Any] = []
         self.registry = CollectorRegistry()
         self.registry.register(self)
         self.registry.register(DroppedLogLines())
@@ -38,6 +41,17 @@ class Metrics:
         series = self._requests[route, status]
         series.buckets[bisect_left(_BOUNDS, seconds)] += 1
         series.seconds += seconds
+
+    def refused(self, route: str, code: str) -> None:
+        self._refusals[route, code] += 1
+
+    @asynccontextmanager
+    async def counting_sessions(self, count: Callable[[], Coroutine[Any, Any, int]]) -> AsyncIterator[None]:
+        self._session_counts.append(count)
+        try:
+            yield
+        finally:
+            self._session_counts.remove(count)
 
     def collect(self) -> Iterator[Metric]:
         requests = HistogramMetricFamily(

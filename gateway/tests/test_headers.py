@@ -152,12 +152,12 @@ def test_the_request_id_and_the_trace_go_on_if_they_are_well_formed(proxy):
     reply = proxy.get("/open", headers=sent)
     arrived = dict(seen(reply))
     assert arrived["x-request-id"] == reply.headers["x-request-id"] == "order-17"
-    assert re.fullmatch(f"00-{trace}-(?!b7ad6b7169203331)[0-9a-f]{{16}}-01", arrived["traceparent"])
+    assert arrived["traceparent"] == sent["traceparent"]
     assert arrived["tracestate"] == "a=1"
 
     arrived = dict(seen(proxy.get("/open", headers=sent | {"X-Request-Id": 'a"b', "traceparent": "00-0-0-01"})))
     assert re.fullmatch("[0-9a-f]{32}", arrived["x-request-id"])
-    assert re.fullmatch("00-[0-9a-f]{32}-[0-9a-f]{16}-00", arrived["traceparent"])
+    assert "traceparent" not in arrived
     assert "tracestate" not in arrived
 
 

@@ -33,8 +33,9 @@ class LogWriter:
         self._closed = False
         threading.Thread(target=self._run, name="log", daemon=True).start()
 
-    def put(self, line: Callable[..., str], *arguments: Any) -> None:
-        if len(self._waiting) >= MAX_WAITING_LINES:
+    def put(self, line: Callable[..., str], *arguments: Any, reserve: int = 0) -> None:
+        """With a `reserve`, the line is still taken when up to that many more are waiting."""
+        if len(self._waiting) >= MAX_WAITING_LINES + reserve:
             self.dropped += 1
             return
         self._waiting.append((line, arguments))

@@ -22,7 +22,10 @@ quoted: Callable[[str], str] = encode_basestring_ascii
 request_ids: ContextVar[tuple[str, str] | None] = ContextVar("request_ids", default=None)
 """The request id and the trace id of the request being served; every line logged meanwhile carries them."""
 
-_STANDARD_FIELDS = frozenset(vars(logging.makeLogRecord({}))) | {"message", "asctime", "color_message"}
+RESERVE = "_reserve"
+"""A key of `extra=`: how many places beyond the usual queue this line may use while the log's reader is blocked."""
+
+_STANDARD_FIELDS = frozenset(vars(logging.makeLogRecord({}))) | {"message", "asctime", "color_message", RESERVE}
 # These log whole URLs or commands, which can hold codes and tokens.
 _TALKATIVE = ("httpx", "httpx2", "httpcore", "httpcore2", "authlib", "pymongo", "pyreqwest", "websockets")
 
@@ -58,7 +61,7 @@ class _Handler(logging.Handler):
 
     def emit(self, record: logging.LogRecord) -> None:
         try:
-            self.writer.put(str, self.format(record))
+            self.writer.put(str, self.format(record), reserve=getattr(record, RESERVE, 0))
         except Exception:
             self.handleError(record)
         if self.writer.is_file:  # No reader can block it, and a line that is written at once outlives a crash.
@@ -87,10 +90,11 @@ class RequestLog:
     Once the logger has a handler or a filter of yours, or without `configure`, the lines go through `logging`.
     """
 
-    def __init__(self, logger: logging.Logger, members: Callable[..., str]) -> None:
+    def __init__(self, logger: logging.Logger, members: Callable[..., str], message: str = "request") -> None:
         self._logger = logger
         self._members = members
-        self._middle = f', "logger": {quoted(logger.name)}, "message": "request", '
+        self._message = message
+        self._middle = f', "logger": {quoted(logger.name)}, "message": {quoted(message)}, '
 
     def write(self, *values: Any) -> None:
         logger = self._logger
@@ -99,7 +103,7 @@ class RequestLog:
         if _handler and logging.root.handlers == [_handler] and not (logger.handlers or logger.filters):
             _handler.writer.put(self._line, _handler.service, time_ns() // 1_000_000, values)
         else:
-            logger.info("request", extra=json.loads(f"{{{self._members(*values)}}}"))
+            logger.info(self._message, extra=json.loads(f"{{{self._members(*values)}}}"))
 
     def _line(self, service: str, milliseconds: int, values: tuple[Any, ...]) -> str:
         return f"{_line_start(service, milliseconds)}{self._middle}{self._members(*values)}}}"
