@@ -8,6 +8,7 @@ from dataclasses import dataclass
 from time import time
 from typing import Generic, Literal, TypeVar
 
+from teapot_gateway.session._endings import WORDS, Cause
 from teapot_gateway.session._quotas import MemoryBackend
 from teapot_gateway.session.sealing import Sealer
 from teapot_gateway.session.storage import Session, Store, digest
@@ -57,6 +58,7 @@ class Memory:
         self.counters = _Expiring[int]()
         self.locks = _Expiring[str]()
         self.logout_tokens = _Expiring[bool]()
+        self.endings = _Expiring[str]()
         self.quotas = MemoryBackend()
         self.listeners: list[Callable[[bytes], None]] = []  # several while a replaced gateway drains
 
@@ -121,14 +123,26 @@ class MemoryStore(Store):
             kept.sealed = self._seal(self.key("login", login_id), login)
         return kept is not None
 
-    async def delete(self, login_ids: Sequence[str]) -> None:
+    async def delete(self, login_ids: Sequence[str], *, cause: Cause = "sign_out") -> None:
         for session_id in login_ids:
-            self._delete(session_id)
+            self._delete(session_id, cause)
 
-    async def delete_by(self, claim: Literal["sid", "sub"], value: str) -> list[str]:
+    async def delete_by(self, claim: Literal["sid", "sub"], value: str, cause: Cause = "sign_out") -> list[str]:
         found = list(self.memory.indexes.get(self.index(claim, value), ()))
-        await self.delete(found)
+        await self.delete(found, cause=cause)
         return found
+
+    async def why_ended(self, login_id: str) -> str | None:
+        return self.memory.endings.get(login_id)
+
+    async def take_idle(self) -> list[str]:
+        """`on_end` is told at once, since the sessions are still here to read."""
+        while self.memory.sessions and not self._living(oldest := next(iter(self.memory.sessions))):
+            self._delete(oldest, "idle")
+        return []
+
+    async def count_live(self) -> int:
+        return len(self.memory.sessions)
 
     async def ids_of(self, subject: str) -> list[str]:
         return list(self.memory.indexes.get(self.index("sub", subject), ()))
@@ -185,12 +199,16 @@ class MemoryStore(Store):
         sessions = self.memory.sessions
         own = self.memory.indexes.get(self.index("sub", subject), ())
         while own and len(own) >= (self._settings.max_sessions_per_user or MAX_SESSIONS_PER_USER):
-            self._delete(min(own, key=lambda session_id: sessions[session_id].idle_at))
+            self._delete(min(own, key=lambda session_id: sessions[session_id].idle_at), "too_many")
         while sessions and (len(sessions) >= self._settings.max_sessions or not self._living(next(iter(sessions)))):
-            self._delete(next(iter(sessions)))
+            self._delete(next(iter(sessions)), "too_many")
 
-    def _delete(self, session_id: str) -> None:
-        kept = self.memory.sessions.pop(session_id, None)
+    def _delete(self, session_id: str, cause: Cause) -> None:
+        cause = cause if self._living(session_id) else "idle"
+        if kept := self.memory.sessions.pop(session_id, None):
+            self._report_end(session_id, kept.sealed, cause)
+        if cause in WORDS:
+            self.memory.endings.put(session_id, cause, self._settings.idle_seconds)
         for index in kept.indexes if kept else ():
             self.memory.indexes[index].remove(session_id)
             if not self.memory.indexes[index]:

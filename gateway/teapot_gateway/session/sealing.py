@@ -2,6 +2,7 @@
 
 import json
 import os
+from contextlib import suppress
 from typing import Any
 
 from cryptography.exceptions import InvalidTag
@@ -22,20 +23,26 @@ class Sealer:
     """
 
     def __init__(self, secret: str, issuer: str) -> None:
+        self._issuer = issuer
+        self._ciphers = [self._cipher_of(secret)]
+
+    def also_open_with(self, secret: str) -> None:
+        """For a change of key. Only the first key ever seals."""
+        self._ciphers.append(self._cipher_of(secret))
+
+    def _cipher_of(self, secret: str) -> AESGCM:
         if len(secret) < MIN_SECRET_LENGTH:
             raise ValueError(f"must hold at least {MIN_SECRET_LENGTH} random characters")
         # Under another issuer, old sessions do not open: their tokens would be refused by every service.
-        derivation = HKDF(SHA256(), 32, salt=None, info=f"teapot login {issuer}".encode())
-        self._cipher = AESGCM(derivation.derive(secret.encode()))
+        derivation = HKDF(SHA256(), 32, salt=None, info=f"teapot login {self._issuer}".encode())
+        return AESGCM(derivation.derive(secret.encode()))
 
     def seal(self, place: str, value: dict[str, Any]) -> bytes:
         nonce = os.urandom(12)
-        return _FORMAT + nonce + self._cipher.encrypt(nonce, json.dumps(value).encode(), place.encode())
+        return _FORMAT + nonce + self._ciphers[0].encrypt(nonce, json.dumps(value).encode(), place.encode())
 
     def open(self, place: str, sealed: bytes) -> dict[str, Any] | None:
-        if not sealed.startswith(_FORMAT):
-            return None
-        try:
-            return dict(json.loads(self._cipher.decrypt(sealed[1:_NONCE_END], sealed[_NONCE_END:], place.encode())))
-        except (InvalidTag, ValueError):
-            return None
+        for cipher in self._ciphers if sealed.startswith(_FORMAT) else ():
+            with suppress(InvalidTag, ValueError):
+                return dict(json.loads(cipher.decrypt(sealed[1:_NONCE_END], sealed[_NONCE_END:], place.encode())))
+        return None

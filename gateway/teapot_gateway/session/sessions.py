@@ -9,6 +9,7 @@ from time import time
 from typing import Any, Literal
 
 from teapot_gateway.session._caller import caller_of
+from teapot_gateway.session._endings import Cause
 from teapot_gateway.session._quotas import Backend, Limit, MemoryBackend, Notes
 from teapot_gateway.session.refresh import Refresher
 from teapot_gateway.session.storage import Session, Store, digest
@@ -64,6 +65,7 @@ class Sessions:
         )
         self._settings = settings
         self.unfinished: set[tuple[_Kind, str]] = earlier.unfinished if earlier else set()  # logouts
+        self._causes: dict[tuple[_Kind, str], Cause] = earlier._causes if earlier else {}  # of those
         self._unknown_logouts: Counter[str] = Counter()  # how many of them each address has asked for
         hints = Limit("logout", "hint", per_owner=100, total=100_000, seconds=settings.absolute_seconds + _HINT_SECONDS)
         backend = backend or MemoryBackend()
@@ -96,6 +98,13 @@ class Sessions:
             self._loading[key] = task = asyncio.create_task(self._load(cookie, *key, network_of(address)))
             task.add_done_callback(lambda done: done.cancelled() or done.exception())  # All may have stopped waiting.
         return await asyncio.shield(self._loading[key])
+
+    async def why_ended(self, cookie: bytes, address: str = "") -> str | None:
+        """For a cookie that names no session: one of `_endings.WORDS`, if it has ended for such a cause."""
+        with suppress(Problem):
+            async with self._loads.place(network_of(address)):
+                return await self._store.why_ended(digest(cookie))
+        return None
 
     async def begin(self, login: Session) -> str:
         """Store a new session, and return the value of its cookie."""
@@ -146,22 +155,23 @@ class Sessions:
         await self._store.delete([login_id])
         return hint, ended
 
-    async def end(self, login_id: str) -> Session | None:
+    async def end(self, login_id: str, cause: Cause = "sign_out") -> Session | None:
         try:
             login, _ = await self._store.load(login_id)
             if login:
-                await self._store.delete([login_id])
+                await self._store.delete([login_id], cause=cause)
         except Problem:
-            self.end_later("id", login_id)
+            self.end_later("id", login_id, cause)
             raise
         finally:
             self._forget(login_id)
         return login
 
-    def end_later(self, kind: _Kind, value: str) -> None:
+    def end_later(self, kind: _Kind, value: str, cause: Cause = "sign_out") -> None:
         """For a logout that met an unavailable store: refuse its sessions here, and delete them once that can be."""
         if len(self.unfinished) < 2 * MAX_UNFINISHED_LOGOUTS:  # Unknown cookies can fill only the first half.
             self.unfinished.add((kind, value))
+            self._causes[kind, value] = cause
         self._ended((value if kind == "id" else self._store.index(kind, value)).encode())
 
     async def finish_logouts(self) -> None:
@@ -169,16 +179,37 @@ class Sessions:
             await asyncio.sleep(RETRY_SECONDS)
             with suppress(Problem):
                 for kind, value in list(self.unfinished):
+                    cause = self._causes.get((kind, value), "sign_out")
                     if kind == "browser":
                         await self._sign_out(value)
+                    elif kind == "id":
+                        await self._store.delete([value], cause=cause)
                     else:
-                        await (self._store.delete([value]) if kind == "id" else self.end_by(kind, value))
+                        await self.end_by(kind, value, cause)
                     self.unfinished.discard((kind, value))
+                    self._causes.pop((kind, value), None)
                 self._unknown_logouts.clear()
 
-    async def end_by(self, claim: Literal["sid", "sub"], value: str) -> bool:
+    async def report_idle(self) -> None:
+        """Valkey expires a session without a word, so somebody has to look."""
+        while idle := await self._store.take_idle():
+            for login_id in idle:
+                hint = await self._hints.get(login_id)
+                self._store.on_end(hint["subject"] if hint else None, "idle")
+
+    async def end_by_front_channel(self, sid: str, address: str = "") -> bool:
+        """Anybody can name a `sid`, so one that is unknown costs a single read, and no other replica hears of it."""
+        try:
+            async with self._loads.place(network_of(address)):
+                return bool(await self._store.ids_with(sid)) and await self.end_by("sid", sid, "frontchannel_logout")
+        except Problem:
+            if self._has_room_for(network_of(address)):
+                self.end_later("sid", sid, "frontchannel_logout")
+            raise
+
+    async def end_by(self, claim: Literal["sid", "sub"], value: str, cause: Cause = "sign_out") -> bool:
         """Whether the store knew of such a session."""
-        for login_id in (found := await self._store.delete_by(claim, value)):
+        for login_id in (found := await self._store.delete_by(claim, value, cause)):
             self._forget(login_id)
         self._ended(self._store.index(claim, value).encode())
         return bool(found)
@@ -188,7 +219,7 @@ class Sessions:
         for session_id in await self._store.ids_of(subject):
             session, _ = await self._store.load(session_id)
             if session and session.sid is None:
-                await self.end(session_id)
+                await self.end(session_id, "backchannel_logout")
 
     async def _load(self, cookie: bytes, login_id: str, as_use: bool, owner: str) -> Caller | None:
         self._drop(login_id)
@@ -218,9 +249,8 @@ class Sessions:
         now = time()
         if ("browser", login_id) in self.unfinished:
             return None  # `finish_logouts` still needs its `sid`.
-        signed_out = not self.unfinished.isdisjoint([("id", login_id), ("sid", login.sid), ("sub", login.subject)])
-        if signed_out or now >= self._ends_at(login):
-            await self._store.delete([login_id])
+        if cause := self._cause_to_end(login_id, login, now):
+            await self._store.delete([login_id], cause=cause)
             return None
         if not self._refresher.can_renew(login):
             return login
@@ -231,6 +261,15 @@ class Sessions:
         if now >= self._refresh_at(login):
             self._refresher.start(login_id, login)
         return login
+
+    def _cause_to_end(self, login_id: str, login: Session, now: float) -> Cause | None:
+        for logout in self.unfinished & {("id", login_id), ("sid", login.sid), ("sub", login.subject)}:
+            return self._causes.get(logout, "sign_out")
+        if now < self._ends_at(login):
+            return None
+        return (
+            "too_old" if self._ends_at(login) == login.started_at + self._settings.absolute_seconds else "token_expired"
+        )
 
     async def _rechecked(self, login_id: str, login: Session) -> Session | None:
         """The token is still good, but the user may have been blocked. An outage of the provider shuts nobody out."""

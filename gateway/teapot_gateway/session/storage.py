@@ -7,6 +7,7 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any, Literal, Protocol
 
+from teapot_gateway.session._endings import Cause
 from teapot_gateway.session.sealing import Sealer
 from teapot_gateway.settings import LoginSettings
 
@@ -53,6 +54,8 @@ class Store(ABC):
     def __init__(self, sealer: Sealer, name: str, settings: LoginSettings) -> None:
         self.sealer = sealer
         self.replica = secrets.token_hex(16)
+        #: Told the subject and the cause of each session that ends, on the one replica that ends it.
+        self.on_end: Callable[[str | None, Cause], None] = lambda subject, cause: None
         self._name = name
         self._settings = settings
 
@@ -72,6 +75,10 @@ class Store(ABC):
     def _open(self, key: str, sealed: bytes | None) -> Session | None:
         fields = self.sealer.open(key, sealed) if sealed else None
         return Session(**fields) if fields else None
+
+    def _report_end(self, login_id: str, sealed: bytes, cause: Cause) -> None:
+        session = self._open(self.key("login", login_id), sealed)
+        self.on_end(session.subject if session else None, cause)
 
     @abstractmethod
     async def check(self) -> None:
@@ -94,12 +101,24 @@ class Store(ABC):
         """False if the session ended meanwhile: a refresh must not bring it back."""
 
     @abstractmethod
-    async def delete(self, login_ids: Sequence[str]) -> None:
-        """Delete, and tell every feed."""
+    async def delete(self, login_ids: Sequence[str], *, cause: Cause = "sign_out") -> None:
+        """Delete, and tell every feed and `on_end`."""
 
     @abstractmethod
-    async def delete_by(self, claim: Literal["sid", "sub"], value: str) -> list[str]:
+    async def delete_by(self, claim: Literal["sid", "sub"], value: str, cause: Cause = "sign_out") -> list[str]:
         """Delete the sessions that a logout token names, and return their ids."""
+
+    async def why_ended(self, login_id: str) -> str | None:
+        """One of `_endings.WORDS`, for as long as the session could otherwise have lain idle."""
+        return None
+
+    async def take_idle(self) -> list[str]:
+        """The ids of some sessions that have expired as idle. Each is given once, to one replica."""
+        return []
+
+    async def count_live(self) -> int | None:
+        """Of all replicas, with the idle ones that `take_idle` has not given yet. None if the store will not say."""
+        return None
 
     @abstractmethod
     async def ids_of(self, subject: str) -> list[str]:

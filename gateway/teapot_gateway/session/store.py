@@ -8,13 +8,14 @@ import asyncio
 import logging
 import secrets
 import time
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import AsyncIterator, Callable, Iterator, Sequence
 from contextlib import contextmanager, suppress
 from typing import Any, Literal
 
 from valkey.asyncio import Valkey
 from valkey.exceptions import ResponseError, WatchError
 
+from teapot_gateway.session._endings import WORDS, Cause
 from teapot_gateway.session.feed import Feed
 from teapot_gateway.session.sealing import Sealer
 from teapot_gateway.session.storage import COOKIE_LENGTH, Session, Store, digest
@@ -31,6 +32,7 @@ CHECK_SECONDS = 1  # anybody can ask /readyz
 
 _BATCH = 500
 _SESSIONS_PER_USER = 1000
+_LIVE_SECONDS = 3600  # how long the index of live sessions outlasts the last of them
 _UNLOCK = "if redis.call('get', KEYS[1]) == ARGV[1] then return redis.call('del', KEYS[1]) end"
 
 _COMMANDS = {
@@ -77,6 +79,7 @@ class SessionStore(Store):
         self.channel = f"teapot:{name}:logouts:v1"
         self.presence = self.key("replica", self.replica)  # a channel that this replica listens to while it lives
         self._unannounced = self.key("logout", "unannounced")
+        self._live = self.key("sub", "live")  # all sessions, by when each would expire as idle. No admission reads it.
         self._loads = asyncio.Semaphore(store.MAX_CONNECTIONS // 2)  # so that writes always find a connection
         self._checking: asyncio.Task[list[Finding]] | None = None
         self._other_needs = other_needs or []
@@ -120,6 +123,7 @@ class SessionStore(Store):
             batch.zremrangebyscore(index, 0, time.time())
             batch.zadd(index, {session_id: login.started_at + self._settings.absolute_seconds})
             batch.expire(index, self._settings.absolute_seconds)
+        self._list_as_live(batch, session_id)
         of_user, limit = self.index("sub", login.subject), self._settings.max_sessions_per_user or _SESSIONS_PER_USER
         if surplus := (await _run(batch.zrange(of_user, 0, -limit - 1)))[-1]:
             await self._make_room(of_user, len(surplus), session_id)
@@ -132,7 +136,12 @@ class SessionStore(Store):
         for session_id in oldest:
             batch.pttl(self.key("login", session_id))
         by_use = sorted(zip(await _run(batch), oldest, strict=True))
-        await self.delete([each for place, (left, each) in enumerate(by_use) if left < 0 or place < surplus], [index])
+        going = [each for place, (left, each) in enumerate(by_use) if left < 0 or place < surplus]
+        await self.delete(going, [index], cause="too_many")
+
+    def _list_as_live(self, batch: Any, login_id: str) -> Any:
+        idle = self._settings.idle_seconds
+        return batch.zadd(self._live, {login_id: time.time() + idle}).expire(self._live, idle + _LIVE_SECONDS)
 
     async def load(self, login_id: str, *, as_use: bool = False) -> tuple[Session | None, float]:
         key = self.key("login", login_id)
@@ -146,6 +155,10 @@ class SessionStore(Store):
                     batch.zscore(index, login_id)
                 if None in await batch.execute():
                     session = None
+                if session and as_use:
+                    with suppress(ResponseError):  # A store that is full still serves its sessions.
+                        if not (await self._list_as_live(batch, login_id).exists(key).execute())[-1]:
+                            await self.valkey.zrem(self._live, login_id)  # It has ended meanwhile.
         return session, milliseconds / 1000
 
     async def replace(self, login_id: str, login: Session) -> bool:
@@ -153,20 +166,68 @@ class SessionStore(Store):
         with valkey_or_503():
             return bool(await self.valkey.set(key, self._seal(key, login), xx=True, keepttl=True))
 
-    async def delete(self, login_ids: Sequence[str], indexes: Sequence[str] = ()) -> None:
+    async def delete(self, login_ids: Sequence[str], indexes: Sequence[str] = (), *, cause: Cause = "sign_out") -> None:
         batch = self._batch()
+        if cause in WORDS:  # First, so that no request finds the session gone and the cause missing.
+            for session_id in login_ids:
+                batch.set(self._why_key(session_id), cause, ex=self._settings.idle_seconds, nx=True)
+            with valkey_or_503():
+                await batch.execute(raise_on_error=False)  # A store that is full still deletes.
         for session_id in login_ids:
-            batch.delete(self.key("login", session_id))
-        for index in indexes if login_ids else ():
+            batch.get(key := self.key("login", session_id)).delete(key)
+        for index in (*indexes, self._live) if login_ids else ():
             batch.zrem(index, *login_ids)
-        await self._run_and_announce(batch, login_ids)
+        replies = await self._run_and_announce(batch, login_ids)
+        for session_id, sealed, deleted in zip(login_ids, replies[::2], replies[1::2], strict=False):
+            if deleted:
+                self._report_end(session_id, sealed, cause)
 
-    async def delete_by(self, claim: Literal["sid", "sub"], value: str) -> list[str]:
+    async def why_ended(self, login_id: str) -> str | None:
+        with valkey_or_503():
+            cause = (await self.valkey.get(self._why_key(login_id)) or b"").decode(errors="replace")
+        return cause if cause in WORDS else None
+
+    def _why_key(self, login_id: str) -> str:
+        return self.key("logout", f"why-{login_id}")
+
+    async def take_idle(self) -> list[str]:
+        [oldest] = await _run(self._batch().zrange(self._live, 0, _BATCH, withscores=True))
+        due, batch = [member.decode() for member, idle_at in oldest if idle_at <= time.time()], self._batch()
+        for session_id in due:
+            batch.pttl(self.key("login", session_id))
+        left = await _run(batch)
+        for session_id, milliseconds in zip(due, left, strict=True):
+            if milliseconds < 0:
+                batch.zrem(self._live, session_id)
+            else:  # Clocks differ, and a replica of an earlier release notes no use here.
+                batch.zadd(self._live, {session_id: time.time() + milliseconds / 1000}, xx=True)
+        return [session_id for session_id, removed in zip(due, await _run(batch), strict=True) if removed]
+
+    async def count_live(self) -> int | None:
+        with valkey_or_503(), suppress(ResponseError):  # Only this needs ZCARD, so a store's user may lack it.
+            return int(await self.valkey.zcard(self._live))
+        return None
+
+    async def sessions(self, subject: str | None = None) -> AsyncIterator[tuple[str, Session | None, float]]:
+        """Each stored session's id, and what `load` gives. The session is None if it does not open."""
+        [members] = await _run(
+            self._batch().zrange(self._live if subject is None else self.index("sub", subject), 0, -1)
+        )
+        for start in range(0, len(members), _BATCH):
+            ids, batch = [member.decode() for member in members[start : start + _BATCH]], self._batch()
+            for session_id in ids:
+                batch.get(key := self.key("login", session_id)).pttl(key)
+            replies = await _run(batch)
+            for session_id, sealed, milliseconds in zip(ids, replies[::2], replies[1::2], strict=True):
+                if sealed:
+                    yield session_id, self._open(self.key("login", session_id), sealed), milliseconds / 1000
+
+    async def delete_by(self, claim: Literal["sid", "sub"], value: str, cause: Cause = "sign_out") -> list[str]:
         index = self.index(claim, value)
         deleted: list[str] = []
         with valkey_or_503():
             while found := [member.decode() for member in await self.valkey.zrange(index, 0, _BATCH)]:
-                await self.delete(found, [index])
+                await self.delete(found, [index], cause=cause)
                 deleted += found
         await self._run_and_announce(self._batch(), [index])  # for cached sessions whose index was evicted
         return deleted
@@ -179,7 +240,7 @@ class SessionStore(Store):
         with valkey_or_503():
             return [member.decode() for member in await self.valkey.zrange(self.index("sid", sid), -_BATCH, -1)]
 
-    async def _run_and_announce(self, batch: Any, messages: Sequence[str]) -> None:
+    async def _run_and_announce(self, batch: Any, messages: Sequence[str]) -> list[Any]:
         needed = len(batch)
         for message in messages:
             batch.publish(self.channel, message)
@@ -192,6 +253,7 @@ class SessionStore(Store):
                 # This user may not publish. If another replica's may listen, its feed sees this and drops its cache.
                 with suppress(ResponseError):
                     await batch.zadd(self._unannounced, {"at": time.time()}).expire(self._unannounced, 60).execute()
+        return list(replies)
 
     async def lock(self, login_id: str, seconds: float) -> str:
         key = self.key("refreshing", login_id)
