@@ -11,9 +11,16 @@ from teapot_loadtest.defences.lab import Lab
 from teapot_loadtest.defences.oauth import SetupError, expect
 from teapot_loadtest.defences.target import Client
 
-AUDIENCE = "teapot-api"
+AUDIENCE = Lab.audience
 SHORT_LIFE_SECONDS = 10
 _AUDIENCE_MAPPER = "oidc-audience-mapper"
+# Without roles, an ID token that a service accepts would still get 403, and pass for refused.
+_ROLES_IN_ID_TOKEN = {
+    "name": "roles in the ID token",
+    "protocol": "openid-connect",
+    "protocolMapper": "oidc-usermodel-realm-role-mapper",
+    "config": {"claim.name": "realm_access.roles", "multivalued": "true", "id.token.claim": "true"},
+}
 
 
 def _like_the_page(lab: Lab, **changes: Any) -> Client:
@@ -32,23 +39,27 @@ def _mappers(lab: Lab, audience: str) -> list[dict[str, Any]]:
 
 
 def _issued_for(lab: Lab, audience: str, key: ProofKey | None) -> dict[str, Any]:
-    client = lab.once(audience, lambda: _like_the_page(lab, protocolMappers=_mappers(lab, audience)))
+    def register() -> Client:
+        return _like_the_page(lab, protocolMappers=[*_mappers(lab, audience), _ROLES_IN_ID_TOKEN])
+
+    client = lab.once(audience, register)
     return lab.recent((audience, key), lambda: lab.provider.tokens(client, lab.visitor("drinker"), key))
 
 
 def id_token(lab: Lab, key: ProofKey | None) -> str:
     """It names the API as its audience, so only its type gives it away."""
-    return str(_issued_for(lab, AUDIENCE, key)["id_token"])
+    return str(_issued_for(lab, lab.audience, key)["id_token"])
 
 
 def refresh_token(lab: Lab, key: ProofKey | None) -> str:
-    return str(_issued_for(lab, AUDIENCE, key)["refresh_token"])
+    return str(_issued_for(lab, lab.audience, key)["refresh_token"])
 
 
 def for_another_audience(lab: Lab, key: ProofKey | None) -> str:
     token = str(_issued_for(lab, "another-api", key)["access_token"])
-    if AUDIENCE in claims_of(token)["aud"]:
-        raise SetupError(f"Keycloak put {AUDIENCE} into a token that was not meant for it")
+    named = claims_of(token)["aud"]
+    if lab.audience in ([named] if isinstance(named, str) else named):
+        raise SetupError(f"Keycloak put {lab.audience} into a token that was not meant for it")
     return token
 
 
@@ -57,13 +68,24 @@ def short_lived(lab: Lab, key: ProofKey | None) -> str:
     return str(lab.provider.tokens(client, lab.visitor("drinker"), key)["access_token"])
 
 
+def long_expired(lab: Lab) -> str:
+    """Keycloak takes a negative lifespan. No leeway for clocks excuses an hour."""
+    client = lab.once("past", lambda: _like_the_page(lab, attributes={"access.token.lifespan": -3600}))
+    return lab.once("expired", lambda: str(lab.provider.tokens(client, lab.visitor("drinker"))["access_token"]))
+
+
+def page_for(lab: Lab, audience: str) -> Client:
+    """A copy of the page whose tokens are good at another audience."""
+    return _like_the_page(lab, protocolMappers=_mappers(lab, audience))
+
+
 def from_another_realm(lab: Lab, key: ProofKey | None) -> str:
     """Of a client without rights in Keycloak's own realm, with our audience and type."""
 
     def register() -> Client:
         secret = secrets.token_hex(16)
         attributes = {"access.token.header.type.rfc9068": "true", "access.token.lifespan": 300}
-        fields = {"secret": secret, "serviceAccountsEnabled": True, "protocolMappers": _mappers(lab, AUDIENCE)}
+        fields = {"secret": secret, "serviceAccountsEnabled": True, "protocolMappers": _mappers(lab, lab.audience)}
         return Client(lab.new_client(None, in_master=True, attributes=attributes, **fields), "", secret=secret)
 
     def issue() -> str:

@@ -30,7 +30,17 @@ class Door:
         return bearer(token)
 
     def show(self, token: str) -> httpx.Response:
-        return self.http.get(self.url, headers=self.headers(token))
+        return self.send(self.headers(token))
+
+    def send(self, headers: Headers | list[tuple[str, str]], query: dict[str, str] | None = None) -> httpx.Response:
+        return self.http.get(self.url, params=query, headers=headers)
+
+
+@dataclass(frozen=True, kw_only=True)
+class OneDoor(Target):
+    """For the cases of bad tokens, outside the kitchen: the caller has found the place to try them."""
+
+    door: Door
 
 
 def inside_token(lab: Lab, target: Target, audience: str, kind: str = "drinker") -> str:
@@ -81,5 +91,7 @@ def proof_doors(lab: Lab, target: Target) -> list[Door]:
 
 
 def doors(lab: Lab, target: Target) -> list[Door]:
+    if isinstance(target, OneDoor):
+        return [target.door]
     takes_only_cookies = target.has_cookie and not target.trade
     return ([] if takes_only_cookies else [gateway_door(lab, target)]) + service_doors(lab, target)

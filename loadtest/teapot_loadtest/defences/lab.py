@@ -43,6 +43,8 @@ def cookies_set_by(reply: httpx.Response) -> Headers:
 
 
 class Lab:
+    audience = "teapot-api"  # of the tokens that `page` gets
+
     def __init__(
         self,
         admin: KeycloakAdmin,

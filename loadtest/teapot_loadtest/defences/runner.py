@@ -41,7 +41,7 @@ _MODULES = (access, paths, scopes, tokens, provider, login, proofs, inside, regi
 CASES = [case for module in (*_MODULES, _forward_auth, _caches, _limits) for case in module.group.cases]
 # A broken configuration may answer anything. That fails its case, and the others are still tried.
 _STRANGE_REPLY = (LookupError, TypeError, ValueError, jwt.PyJWTError)
-_TROUBLE = (SetupError, SignInError, KeycloakError, httpx.HTTPError, *_STRANGE_REPLY)
+TROUBLE = (SetupError, SignInError, KeycloakError, httpx.HTTPError, *_STRANGE_REPLY)
 
 Json = dict[str, Any]
 
@@ -103,19 +103,19 @@ def _try(lab: Lab, case: Case, target: Target) -> Json:
     try:
         for attempt in case.trial(lab, target):
             attempts.append(attempt)
-    except _TROUBLE as error:
-        return verdict(attempts, is_control=target.is_control, error=f"could not be tried: {_cause(error)}")
+    except TROUBLE as error:
+        return verdict(attempts, is_control=target.is_control, error=f"could not be tried: {cause_of(error)}")
     return verdict(attempts, is_control=target.is_control)
 
 
 def _measure(lab: Lab, measure: Callable[[Lab, Target], Finding], target: Target) -> Finding:
     try:
         return measure(lab, target)
-    except _TROUBLE as error:
-        return Finding("not measured", None, _cause(error))
+    except TROUBLE as error:
+        return Finding("not measured", None, cause_of(error))
 
 
-def _cause(error: Exception) -> str:
+def cause_of(error: Exception) -> str:
     if isinstance(error, httpx.RequestError):  # without the query, which may hold a code or a token
         return f"no answer from {error.request.url.netloc.decode()} ({type(error).__name__})"
     return f"a reply was not as expected ({type(error).__name__})" if isinstance(error, _STRANGE_REPLY) else str(error)
