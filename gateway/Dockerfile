@@ -23,7 +23,7 @@ CMD ["python", "-m", "teapot_gateway", "--config", "/etc/teapot/gateway.toml"]
 
 # Compose's gateways. The file is in the image because a mounted one would keep the clone's owner and mode.
 FROM gateway AS kitchen
-COPY --chown=999:999 cli/teapot_cli/kitchen.toml /etc/teapot/gateway.toml
+COPY --chown=999:999 cli/teapot_cli/kitchen-gateway.toml /etc/teapot/gateway.toml
 
 # The default: the gateway alone, with your file mounted at /etc/teapot/gateway.toml.
 FROM gateway
