@@ -13,6 +13,7 @@ from pyreqwest.exceptions import ConnectError, ConnectTimeoutError, PyreqwestErr
 from pyreqwest.response import Response
 from valkey.asyncio import Valkey
 
+from teapot_runtime._spans import span
 from teapot_runtime.discovery import DEAD_BEHIND_PROXY, Instances
 from teapot_runtime.problems import Problem, unavailable
 from teapot_service.access import Visit
@@ -38,8 +39,9 @@ class Milk:
 
     async def pour(self, visit: Visit) -> None:
         """Take one pouring for this caller."""
-        onward = await visit.credential_for("milk") | visit.hop.onward_headers()
-        response = await self._post("/api/milk/pourings", onward | {"idempotency-key": secrets.token_hex(16)})
+        headers = await visit.credential_for("milk") | {"idempotency-key": secrets.token_hex(16)}
+        with span("POST milk", client=True):
+            response = await self._post("/api/milk/pourings", headers | visit.hop.onward_headers())
         visit.hop.behind += response.get_header_all("server-timing")
         if response.status == 201:
             return

@@ -122,6 +122,15 @@ class IdentitySettings(Section):
     cache_size: int = Field(10_000, ge=0)
 
 
+class TokenExchangeSettings(Section):
+    """With these, the provider exchanges the caller's token before a call to another service (RFC 8693)."""
+
+    client_id: str = Field(min_length=1)
+    client_secret_file: FilePath
+    audience_prefix: str = ""  # The audience of a service is this, and then its name.
+    cache_size: int = Field(10_000, ge=0)
+
+
 class PolicySettings(Section):
     files: list[Path] = []  # In place of the kitchen's and the service's own.
     location: str = "kitchen"
@@ -177,6 +186,7 @@ class ServiceSettings(ProcessSettings):
     provider: ProviderSettings | None = None
     introspection: IntrospectionSettings | None = None
     identity: IdentitySettings | None = None
+    token_exchange: TokenExchangeSettings | None = None
     policy: PolicySettings = PolicySettings()
     opa: OPASettings | None = None
 
@@ -185,6 +195,8 @@ class ServiceSettings(ProcessSettings):
         for section, field in _SECTIONS_NEEDED.get(self.access, {}).items():
             if getattr(self, section) is None:
                 raise ValueError(f"{PREFIX}{section.upper()}__{field} is required when {PREFIX}ACCESS is {self.access}")
+        if self.token_exchange and self.access in ("none", "internal-token"):
+            raise ValueError(f"{PREFIX}TOKEN_EXCHANGE__CLIENT_ID cannot be used when {PREFIX}ACCESS is {self.access}")
         return self
 
 

@@ -1,15 +1,17 @@
 """`access = "jwt"`: the service validates the access token itself, and decides by its roles (RBAC)."""
 
 import logging
-from collections.abc import AsyncIterator, Sequence
+from collections.abc import AsyncIterator, Callable, Sequence
 from contextlib import asynccontextmanager
+from functools import cache
 
 from valkey.asyncio import Valkey
 
-from teapot_guard import GuardError, MissingRole, Verifier
+from teapot_guard import GuardError, MissingRole, TokenExchange, Verifier
+from teapot_runtime.files import read_secret
 from teapot_service.access import SIGNED_IN, Access, Attributes, Need, Service, Step, Visit
 from teapot_service.access.dpop import Proofs
-from teapot_service.settings import PREFIX, ProviderSettings, ServiceSettings
+from teapot_service.settings import PREFIX, ProviderSettings, ServiceSettings, TokenExchangeSettings
 
 _VARIABLES = {"ca_file": "tls.ca_file", "leeway": "provider.leeway_seconds", "introspection": "access", "dpop": "dpop"}
 
@@ -32,6 +34,24 @@ class JWTAccess(Access):
             if option.rstrip(":") not in ProviderSettings.model_fields:
                 raise
             raise SystemExit(f"{_variable(option)} {reason}") from None
+        self._exchange_for = self._token_exchanges(settings.token_exchange) if settings.token_exchange else None
+
+    def _token_exchanges(self, wanted: TokenExchangeSettings) -> Callable[[str], TokenExchange]:
+        """One for each service that this one calls, by that service's name."""
+        secret = read_secret(wanted.client_secret_file)
+
+        @cache
+        def exchange_for(service: str) -> TokenExchange:
+            return TokenExchange(
+                self.provider,
+                client_id=wanted.client_id,
+                client_secret=secret,
+                audience=wanted.audience_prefix + service,
+                keep_scopes=True,
+                cache_size=wanted.cache_size,
+            )
+
+        return exchange_for
 
     @property
     def verifier(self) -> Verifier:
@@ -87,6 +107,12 @@ class JWTAccess(Access):
 
     async def may(self, visit: Visit, steps: Sequence[Step]) -> list[bool]:
         return [_meets(visit, step.need) for step in steps]
+
+    async def credential_for(self, visit: Visit, service: str) -> dict[str, str]:
+        if not (self._exchange_for and visit.caller):
+            return await super().credential_for(visit, service)
+        visit.hop.checked.append("exchange")
+        return {"authorization": f"Bearer {await self._exchange_for(service).token_for(visit.caller)}"}
 
 
 def _variable(option: str) -> str:

@@ -15,6 +15,7 @@ from valkey.asyncio import Valkey
 from teapot_policy import Address, Request
 from teapot_policy.times import clock_attributes
 from teapot_runtime import background
+from teapot_runtime._spans import span
 from teapot_runtime.problems import Problem
 from teapot_service.access import Attributes, Need, Service, Step, Visit
 from teapot_service.access.jwt import JWTAccess
@@ -80,15 +81,17 @@ class PolicyAccess(JWTAccess):
 
     async def require(self, visit: Visit, need: Need, object: Attributes) -> None:
         question = self.question(visit, object=object)
-        if not self.files.engine.decide(question):
-            if log.isEnabledFor(logging.DEBUG):
-                log.debug("Refused", extra={"explanation": repr(self.files.engine.explain(question))})
-            raise refused()
+        with span("policy decision"):
+            if not self.files.engine.decide(question):
+                if log.isEnabledFor(logging.DEBUG):
+                    log.debug("Refused", extra={"explanation": repr(self.files.engine.explain(question))})
+                raise refused()
 
     async def filter(self, visit: Visit, subject: Attributes) -> dict[str, Any]:
-        query = self.files.engine.filter(self.question(visit, subject=subject))
-        if query is None:
-            raise refused()
+        with span("policy decision"):
+            query = self.files.engine.filter(self.question(visit, subject=subject))
+            if query is None:
+                raise refused()
         return query
 
     async def may(self, visit: Visit, steps: Sequence[Step]) -> list[bool]:

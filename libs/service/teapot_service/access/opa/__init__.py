@@ -22,6 +22,7 @@ from valkey.asyncio import Valkey
 
 from teapot_policy import Engine, filter_from_rego, rego_input, to_rego
 from teapot_runtime import background
+from teapot_runtime._spans import span
 from teapot_runtime.files import read_secret
 from teapot_runtime.problems import Problem, unavailable
 from teapot_service.access import Attributes, Need, Service, Step, Visit
@@ -118,7 +119,8 @@ class OPAAccess(PolicyAccess):
 
     async def _ask(self, rule: str, document: Any) -> Any:
         try:
-            return (await self._opa.post(f"{self._rules}/{rule}", json=document)).raise_for_status().json()
+            with span("policy decision", client=True):
+                return (await self._opa.post(f"{self._rules}/{rule}", json=document)).raise_for_status().json()
         except (httpx.HTTPError, ValueError):
             raise opa_away() from None
 
