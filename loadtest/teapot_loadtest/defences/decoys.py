@@ -34,8 +34,13 @@ def _mappers(lab: Lab, audience: str) -> list[dict[str, Any]]:
         for mapper in lab.admin.find_client(lab.page.id)["protocolMappers"]
         if mapper["protocolMapper"] != _AUDIENCE_MAPPER
     ]
-    config = {"included.custom.audience": audience, "access.token.claim": "true", "id.token.claim": "true"}
-    return [*kept, {"name": "aud", "protocol": "openid-connect", "protocolMapper": _AUDIENCE_MAPPER, "config": config}]
+    return [*kept, *audience_mappers(audience, *(lab.service_audiences if audience == lab.audience else ()))]
+
+
+def audience_mappers(*audiences: str) -> list[dict[str, Any]]:
+    mapper = {"protocol": "openid-connect", "protocolMapper": _AUDIENCE_MAPPER}
+    shown_in = {"access.token.claim": "true", "id.token.claim": "true"}
+    return [mapper | {"name": each, "config": shown_in | {"included.custom.audience": each}} for each in audiences]
 
 
 def _issued_for(lab: Lab, audience: str, key: ProofKey | None) -> dict[str, Any]:
@@ -55,6 +60,10 @@ def refresh_token(lab: Lab, key: ProofKey | None) -> str:
     return str(_issued_for(lab, lab.audience, key)["refresh_token"])
 
 
+def bound(lab: Lab) -> str:
+    return str(_issued_for(lab, lab.audience, lab.key)["access_token"])
+
+
 def for_another_audience(lab: Lab, key: ProofKey | None) -> str:
     token = str(_issued_for(lab, "another-api", key)["access_token"])
     named = claims_of(token)["aud"]
@@ -64,7 +73,10 @@ def for_another_audience(lab: Lab, key: ProofKey | None) -> str:
 
 
 def short_lived(lab: Lab, key: ProofKey | None) -> str:
-    client = lab.once("brief", lambda: _like_the_page(lab, attributes={"access.token.lifespan": SHORT_LIFE_SECONDS}))
+    brief = {"access.token.lifespan": SHORT_LIFE_SECONDS}
+    client = lab.once(
+        "brief", lambda: _like_the_page(lab, attributes=brief, protocolMappers=_mappers(lab, lab.audience))
+    )
     return str(lab.provider.tokens(client, lab.visitor("drinker"), key)["access_token"])
 
 

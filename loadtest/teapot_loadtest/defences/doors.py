@@ -7,7 +7,12 @@ import httpx
 from teapot_loadtest.defences.forgery import ProofKey
 from teapot_loadtest.defences.lab import Headers, Lab, bearer
 from teapot_loadtest.defences.oauth import SetupError, expect
-from teapot_loadtest.defences.target import Target
+from teapot_loadtest.defences.target import Client, Target
+
+_EXCHANGE = {
+    "grant_type": "urn:ietf:params:oauth:grant-type:token-exchange",
+    "subject_token_type": "urn:ietf:params:oauth:token-type:access_token",
+}
 
 
 @dataclass(frozen=True)
@@ -51,19 +56,33 @@ def exchanged(lab: Lab, target: Target, audience: str, bound_token: str) -> str:
     """An internal token, got with the gateway's own secret: no caller ever sees one."""
     if not target.trade:
         raise SetupError("this configuration has no internal tokens")
-    form = {
-        "grant_type": "urn:ietf:params:oauth:grant-type:token-exchange",
-        "subject_token": bound_token,
-        "subject_token_type": "urn:ietf:params:oauth:token-type:access_token",
-        "audience": audience,
-        "key_thumbprint": lab.key.thumbprint,
-    }
+    form = _EXCHANGE | {"subject_token": bound_token, "audience": audience, "key_thumbprint": lab.key.thumbprint}
     reply = lab.http.post(f"{target.trade.url}/token", data=form, auth=("gateway", target.trade.secret))
     return str(expect(reply).json()["access_token"])
 
 
+def audience_of(service: str) -> str:
+    return f"teapot-{service}"
+
+
+def ask_for_exchange(lab: Lab, client: Client, token: str, audience: str) -> httpx.Response:
+    return lab.provider.post("token", client, _EXCHANGE | {"subject_token": token, "audience": audience})
+
+
+def _exchanged_at_provider(lab: Lab, client: Client, service: str, kind: str) -> str:
+    """Got with the gateway's own key: no caller ever sees such a token."""
+
+    def make() -> str:
+        own = lab.provider.tokens(client, lab.visitor(kind))["access_token"]
+        return str(expect(ask_for_exchange(lab, client, own, audience_of(service))).json()["access_token"])
+
+    return lab.recent((client.id, service, kind), make)
+
+
 def token_for(lab: Lab, target: Target, service: str, kind: str = "drinker") -> str:
     """The kind of token that reaches this service from the gateway."""
+    if target.exchanges and target.client:
+        return _exchanged_at_provider(lab, target.client, service, kind)
     return inside_token(lab, target, service, kind) if target.trade else lab.access_token(kind)
 
 

@@ -44,6 +44,7 @@ def cookies_set_by(reply: httpx.Response) -> Headers:
 
 class Lab:
     audience = "teapot-api"  # of the tokens that `page` gets
+    service_audiences: tuple[str, ...] = ()  # A bad token names these too, or they would be why it is refused.
 
     def __init__(
         self,

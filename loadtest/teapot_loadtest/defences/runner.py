@@ -16,6 +16,7 @@ from teapot_loadtest.defences import leftovers
 from teapot_loadtest.defences.case import Attempt, Case, Outcome, verdict
 from teapot_loadtest.defences.cases import (
     _caches,
+    _exchange,
     _forward_auth,
     _limits,
     access,
@@ -30,6 +31,7 @@ from teapot_loadtest.defences.cases import (
     tokens,
 )
 from teapot_loadtest.defences.catcher import Catcher, on_loopback
+from teapot_loadtest.defences.doors import audience_of
 from teapot_loadtest.defences.lab import Lab
 from teapot_loadtest.defences.oauth import SetupError
 from teapot_loadtest.defences.target import Client, Target
@@ -37,7 +39,7 @@ from teapot_loadtest.defences.tradeoffs import TRADEOFFS, Finding
 from teapot_loadtest.keycloak import KeycloakAdmin, KeycloakError
 from teapot_loadtest.signin import SignInError
 
-_MODULES = (access, paths, scopes, tokens, provider, login, proofs, inside, registry, attributes)
+_MODULES = (access, paths, scopes, tokens, provider, login, proofs, inside, _exchange, registry, attributes)
 CASES = [case for module in (*_MODULES, _forward_auth, _caches, _limits) for case in module.group.cases]
 # A broken configuration may answer anything. That fails its case, and the others are still tried.
 _STRANGE_REPLY = (LookupError, TypeError, ValueError, jwt.PyJWTError)
@@ -65,6 +67,8 @@ def run(
     leftovers.remove(admin)
     with ExitStack() as cleanup:
         lab = Lab(admin, page, ca_file, cleanup, catcher)
+        if any(target.exchanges for target in targets):
+            lab.service_audiences = (audience_of("tea"), audience_of("milk"))
         with ThreadPoolExecutor(6 * len(targets)) as pool:
             waiting = {(case.id, target.name): pool.submit(_try, lab, case, target) for case, target in paced("waits")}
             findings = {

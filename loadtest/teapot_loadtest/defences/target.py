@@ -40,6 +40,7 @@ class Target:
     relays_proofs: bool = False  # the gateway and the services take DPoP tokens beside bearer tokens
     valkey_of_tea: str | None = field(default=None, repr=False)  # a URL with its password; not for a user's own server
     introspects: bool = False  # the services ask the provider about each token
+    exchanges: bool = False  # the provider exchanges tokens, and each service has an audience of its own
 
     @property
     def gateway(self) -> str:

@@ -87,7 +87,8 @@ def stolen_service_token(lab: Lab, target: Target) -> Finding:
     """The worst that tea is ever handed. Where bearer tokens are taken, that is one of them."""
     if target.is_control:
         return Finding("none is needed", True, "Everything answers without a token.")
-    return _opens(lab, target, token_for(lab, target, "tea"), "an internal token" if target.trade else "a bearer token")
+    kind = "an internal token" if target.trade else "an exchanged token" if target.exchanges else "a bearer token"
+    return _opens(lab, target, token_for(lab, target, "tea"), kind)
 
 
 def _opens(lab: Lab, target: Target, token: str, kind: str) -> Finding:

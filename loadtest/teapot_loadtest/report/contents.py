@@ -29,7 +29,7 @@ UNITS: dict[Scenario, str] = {"visit": "visit", "login": "login", "refresh": "re
 TOKEN_SECONDS = 300
 """The life of the demo's access tokens."""
 # A configuration that adds to another is also compared with that one.
-BUILT_ON = {"internal-token": "client"}
+BUILT_ON = {"internal-token": "client", "token-exchange": "client"}
 
 
 def configurations(results: Results) -> list[Subject]:

@@ -114,7 +114,7 @@ def expired(lab: Lab, target: Target) -> Iterator[Attempt]:
 def token_in_query(lab: Lab, target: Target) -> Iterator[Attempt]:
     for door in doors(lab, target):
         proof = {name: value for name, value in door.headers(door.token).items() if name != "Authorization"}
-        bad = lab.http.get(door.url, params={"access_token": door.token}, headers=proof)
+        bad = door.send(proof, {"access_token": door.token})
         yield pair(door.where, door.show(door.token), bad, (400, 401))
 
 
@@ -124,11 +124,11 @@ def two_tokens(lab: Lab, target: Target) -> Iterator[Attempt]:
         return
     for door in doors(lab, target):
         headers = [*door.headers(door.token).items(), *bearer(forgery.altered(door.token)).items()]
-        yield pair(door.where, door.show(door.token), lab.http.get(door.url, headers=headers), (400, 401))
+        yield pair(door.where, door.show(door.token), door.send(headers), (400, 401))
 
 
 @group.case("A DPoP token without its key, as a bearer token", "RFC 9449 §7.2")
 def bound_token_as_bearer(lab: Lab, target: Target) -> Iterator[Attempt]:
     for door in doors(lab, target):
-        bad = lab.http.get(door.url, headers=bearer(lab.access_token("drinker", bound=True)))
+        bad = door.send(bearer(decoys.bound(lab)))
         yield _challenged(door, door.show(door.token), bad)
