@@ -10,6 +10,8 @@ from teapot_gateway.metrics import Metrics
 from teapot_runtime import _spans
 from teapot_runtime.logs import RequestLog, quoted
 
+_NAMED_OWN_ROUTES = frozenset("login callback logout backchannel-logout frontchannel-logout me config verify".split())
+
 
 def _members(
     method: str, path: str, status: int, code: str | None, seconds: float, client: str, request_id: bytes, trace: bytes
@@ -71,4 +73,10 @@ def _subject(call: Call) -> str | None:
 
 
 def _describe(call: Call, route: str) -> None:
+    """A span's name must come from a short list, so only the known ones of the gateway's own paths are named."""
+    if route == "own" and call.path.removeprefix(f"{call.site.auth}/") in _NAMED_OWN_ROUTES:
+        route = call.path
+    call.scope[_spans.ROUTE] = route
     _spans.describe({"teapot.request_id": call.request_id.decode()})
+    if call.refusal:
+        _spans.describe({"teapot.refusal": call.refusal[:64]})

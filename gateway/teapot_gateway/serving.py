@@ -1,5 +1,6 @@
 """Runs a gateway as a process, from its settings file."""
 
+import asyncio
 import os
 import signal
 import socket
@@ -16,7 +17,8 @@ from teapot_gateway.proxy.websocket_server import WebSocketServer
 from teapot_gateway.reloading import Reloader
 from teapot_gateway.settings.file import naming
 from teapot_gateway.workers.supervisor import supervise
-from teapot_runtime import logs, server
+from teapot_runtime import _tracing, logs, server
+from teapot_runtime._exporting import TracingError
 from teapot_runtime.server.connection import MAX_HEAD_BYTES, MAX_HEADERS
 
 
@@ -38,6 +40,7 @@ def serve(file: Path) -> None:
         run(file, settings, gateway)
     else:
         logs.configure("gateway", settings.log_level)
+        _start_tracing(settings)  # so that a wrong variable stops the start, and not each worker in turn
         supervise(file, settings)
 
 
@@ -46,9 +49,11 @@ def run(file: Path, settings: Settings, gateway: Gateway, listener: socket.socke
     logs.configure("gateway", settings.log_level)
     http11.MAX_LINE_LENGTH = MAX_HEAD_BYTES  # A WebSocket's handshake carries the same tokens and cookies.
     http11.MAX_NUM_HEADERS = MAX_HEADERS
-    switch = server.Switch()
+    traced = _start_tracing(settings)
+    switch = _TracingSwitch() if traced else server.Switch()
+    reloader = Reloader(settings, gateway, partial(prepare, file), switch)
     server.serve(
-        Reloader(settings, gateway, partial(prepare, file), switch),
+        _tracing.Traced(reloader) if traced else reloader,
         switch=switch,
         listen=settings.listen,
         listener=listener,
@@ -62,6 +67,18 @@ def run(file: Path, settings: Settings, gateway: Gateway, listener: socket.socke
         ws_max_size=MAX_MESSAGE_BYTES,
         ws_per_message_deflate=False,
     )
+
+
+class _TracingSwitch(server.Switch):
+    def to(self, app: Gateway) -> set[asyncio.Task[None]]:
+        return super().to(_tracing.Traced(app, app.site.probes))
+
+
+def _start_tracing(settings: Settings) -> bool:
+    try:
+        return _tracing.start("gateway", settings.name, "teapot-gateway")
+    except TracingError as error:
+        raise SettingsError(str(error)) from None
 
 
 def _check_certificate(settings: Settings) -> None:

@@ -1,6 +1,7 @@
 """The workers' metrics as one set. The supervisor asks each worker when it is scraped, so no request pays for it."""
 
 import threading
+import time
 from collections.abc import Iterable, Iterator
 from contextlib import suppress
 from multiprocessing.connection import Connection
@@ -9,7 +10,7 @@ from prometheus_client.core import CounterMetricFamily, Metric
 
 ANSWER_SECONDS = 2  # A worker that takes longer is counted with its last answer.
 
-_NOT_ADDED = ("process_start_time_seconds", "process_max_fds")
+_NOT_ADDED = ("process_start_time_seconds", "process_max_fds", "teapot_gateway_sessions")  # All share one store.
 
 
 def summed(families: Iterable[Metric]) -> list[Metric]:
@@ -50,20 +51,26 @@ class SummedMetrics:
 
     def collect(self) -> Iterator[Metric]:
         with self._lock:
-            for channel in self._answers:
-                with suppress(OSError, EOFError):  # It has just ended.
-                    self._ask(channel)
+            deadline = time.monotonic() + ANSWER_SECONDS
+            # All are asked before any is awaited, so that their waits for a slow store do not add up.
+            for channel in [channel for channel in self._answers if self._ask(channel)]:
+                self._receive(channel, max(0, deadline - time.monotonic()))
             families = summed(family for answer in (self._of_ended, *self._answers.values()) for family in answer)
         yield from families
         yield CounterMetricFamily("teapot_gateway_worker_restarts", "Workers that ended unasked.", self._ended)
 
-    def _ask(self, channel: Connection) -> None:
+    def _ask(self, channel: Connection) -> bool:
+        """A worker that still owes an answer is not asked again."""
+        self._receive(channel, 0)
         if channel in self._owed:
-            if not channel.poll():
-                return
-            self._answers[channel] = channel.recv()
+            return False
         self._owed.add(channel)
-        channel.send(None)
-        if channel.poll(ANSWER_SECONDS):
-            self._answers[channel] = channel.recv()
-            self._owed.remove(channel)
+        with suppress(OSError):  # It has just ended.
+            channel.send(None)
+        return True
+
+    def _receive(self, channel: Connection, seconds: float) -> None:
+        with suppress(OSError, EOFError):
+            if channel in self._owed and channel.poll(seconds):
+                self._answers[channel] = channel.recv()
+                self._owed.remove(channel)

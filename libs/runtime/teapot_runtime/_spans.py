@@ -9,14 +9,15 @@ from opentelemetry.trace.propagation.tracecontext import TraceContextTextMapProp
 
 # W3C Trace Context, section 3.2: ids of all zeros are invalid, and only a later version may append fields.
 TRACEPARENT = re.compile(
-    rb"(?:00(?=.{53}\Z)|(?!00|ff)[0-9a-f]{2})-(?!0{32})(?P<trace>[0-9a-f]{32})-(?!0{16})[0-9a-f]{16}"
+    rb"(?:00(?=.{53}\Z)|(?!00|ff)[0-9a-f]{2})-(?!0{32})(?P<trace>[0-9a-f]{32})-(?!0{16})(?P<span>[0-9a-f]{16})"
     rb"-(?P<flags>[0-9a-f]{2})(?:-[\w.-]{0,200})?"
 )
-W3C = TraceContextTextMapPropagator()
+ROUTE = "teapot.route"  # in a request's scope: what its span is named after
 
 tracer: trace.Tracer | None = None
 
 _NOTHING = nullcontext()
+_W3C = TraceContextTextMapPropagator()
 
 
 def span(name: str, *, client: bool = False) -> AbstractContextManager[object]:
@@ -47,8 +48,7 @@ def describe(attributes: Mapping[str, str]) -> None:
 
 
 def trace_headers() -> dict[str, str]:
-    """The headers that make the current span the parent of the next service's. Empty while tracing is off."""
+    """The headers that make the current span the parent of the next service's. Empty if there is none."""
     headers: dict[str, str] = {}
-    if tracer:
-        W3C.inject(headers)
+    _W3C.inject(headers)
     return headers

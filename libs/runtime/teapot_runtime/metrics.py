@@ -7,6 +7,7 @@ from prometheus_client import CollectorRegistry, Gauge, Histogram, ProcessCollec
 from prometheus_client.core import CounterMetricFamily, Metric
 
 from teapot_runtime import logs
+from teapot_runtime._calls import CallMetrics
 from teapot_runtime.server import split_address
 
 _METHODS = frozenset({"GET", "HEAD", "POST", "PUT", "PATCH", "DELETE", "OPTIONS"})
@@ -26,6 +27,7 @@ class Metrics:
         self.registry = registry = CollectorRegistry()
         ProcessCollector(registry=registry)
         registry.register(DroppedLogLines())
+        registry.register(CallMetrics())
         Gauge("teapot_requests_in_flight", "Requests being served.", registry=registry).set_function(in_flight)
         self._seconds = Histogram(
             "teapot_request_seconds",

@@ -4,12 +4,14 @@ from pathlib import Path
 from typing import Any
 
 from valkey.asyncio import BlockingConnectionPool, Valkey
+from valkey.asyncio.client import Pipeline
 from valkey.asyncio.connection import AbstractConnection, SSLConnection
 from valkey.asyncio.retry import Retry
 from valkey.backoff import NoBackoff
 from valkey.exceptions import ConnectionError as ValkeyConnectionError
 from valkey.exceptions import ReadOnlyError, ResponseError, ValkeyError
 
+from teapot_runtime._calls import store_call
 from teapot_runtime.files import read_secret
 from teapot_runtime.sentinel import Primary, SentinelUrl
 
@@ -84,6 +86,21 @@ class _SentinelPool(_Pool):
         await self.primary.aclose()
 
 
+class _CountedPipeline(Pipeline):
+    async def execute(self, raise_on_error: bool = True) -> Any:
+        executing = super().execute(raise_on_error)
+        return await (store_call(executing) if self.command_stack else executing)
+
+
+class _Counted(Valkey):
+    async def execute_command(self, *arguments: Any, **options: Any) -> Any:
+        executing = super().execute_command(*arguments, **options)  # type: ignore[no-untyped-call]
+        return await store_call(executing, timed=arguments[0] != "XREAD")  # That one waits for news.
+
+    def pipeline(self, transaction: bool = True, shard_hint: str | None = None) -> Pipeline:
+        return _CountedPipeline(self.connection_pool, self.response_callbacks, transaction, shard_hint)
+
+
 def connect(url: str, password_file: str | Path | None = None, ca_file: str | Path | None = None) -> Valkey:
     """A client that connects on first use and answers in bytes. A blocking read must end within `TIMEOUT_SECONDS`.
 
@@ -116,7 +133,7 @@ def connect(url: str, password_file: str | Path | None = None, ca_file: str | Pa
         trial.ssl_context.get()  # reads the files now
     if sentinels and isinstance(pool, _SentinelPool):
         pool.primary = Primary(sentinels, options, tls=isinstance(trial, SSLConnection))
-    return Valkey.from_pool(pool)
+    return _Counted.from_pool(pool)
 
 
 def write_probe(namespace: str) -> str:

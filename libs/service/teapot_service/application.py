@@ -8,9 +8,9 @@ from typing import TypeVar
 
 from fastapi import APIRouter, FastAPI, Request, Response
 from pymongo.errors import ConfigurationError, PyMongoError
-from starlette.types import Receive, Scope, Send
+from starlette.types import ASGIApp, Receive, Scope, Send
 
-from teapot_runtime import discovery, logs, problems, server, store
+from teapot_runtime import _tracing, discovery, logs, problems, server, store
 from teapot_runtime.files import FileError
 from teapot_service import access, openapi
 from teapot_service.database import Database, away
@@ -43,6 +43,7 @@ class Application:
         self._kept: list[AbstractAsyncContextManager[object]] = [self.database.running(), self.access.running()]
         self._registration = AsyncExitStack()
         self._edge = Edge(self.access.wrap(self.api), service.name, settings)
+        self._served: ASGIApp = self._edge
         problems.install(self.api)
         openapi.describe(self.api, settings)
         self.api.add_exception_handler(PyMongoError, _database_failed)
@@ -62,7 +63,11 @@ class Application:
             await discovery.let_callers_move_on(self.valkey, self.service.name, self.settings.configuration)
 
     async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
-        await self._edge(scope, receive, send)
+        await self._served(scope, receive, send)
+
+    def _trace_if_asked(self) -> None:
+        if _tracing.start(self.service.name, self.settings.configuration, "teapot"):
+            self._served = _tracing.Traced(self._edge, ("/healthz", "/readyz"))
 
     def _add_probes(self) -> None:
         @self.api.get("/healthz", tags=["probes"])
@@ -109,7 +114,10 @@ def from_environment(name: str, kind: type[S], create: Callable[[S], Application
     settings = load(kind)
     logs.configure(name, settings.log_level)
     with _naming_the_cause():
-        return create(settings)
+        application = create(settings)
+        if isinstance(application, Application):  # after `create`, which may set up OpenTelemetry in its own way
+            application._trace_if_asked()
+        return application
 
 
 def run(name: str, kind: type[S], create: Callable[[S], Application]) -> None:

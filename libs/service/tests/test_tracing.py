@@ -9,11 +9,17 @@ from teapot_service.tracing import Hop
 TRACE, SPAN = "a1" * 16, "b2" * 8
 
 
-def test_the_trace_goes_on_with_a_span_of_its_own():
+def test_without_a_span_of_its_own_a_service_passes_the_callers_on():
     onward = Hop.begin(b"abc-1", f"00-{TRACE}-{SPAN}-01".encode(), b"vendor=1").onward_headers()
     version, trace, span, flags = onward.pop("traceparent").split("-")
     assert (version, trace, flags, onward) == ("00", TRACE, "01", {"x-request-id": "abc-1", "tracestate": "vendor=1"})
-    assert span != SPAN
+    assert span == SPAN
+
+
+def test_without_a_trace_none_is_invented_and_the_logs_still_share_an_id():
+    hop = Hop.begin(TRACE.encode(), b"", b"vendor=1")
+    assert hop.onward_headers() == {"x-request-id": TRACE}
+    assert hop.trace_id == TRACE
 
 
 @pytest.mark.parametrize(

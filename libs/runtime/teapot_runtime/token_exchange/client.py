@@ -13,8 +13,10 @@ import httpx
 from valkey.asyncio import Valkey
 
 from teapot_guard import Caller, InvalidToken, ProviderUnavailable
+from teapot_guard._calls import provider_call
 from teapot_guard._pacing import Backoff, FairQueue
 from teapot_runtime import background
+from teapot_runtime._spans import trace_headers
 from teapot_runtime.token_exchange.change_feed import EVERYONE, ChangeFeed
 
 GRANT_TYPE = "urn:ietf:params:oauth:grant-type:token-exchange"
@@ -108,7 +110,7 @@ class TokenExchangeClient:
         was_valid = time.time() < caller.expires_at
         try:
             async with self._queue.place(caller.subject):
-                with self._backoff.attempt():
+                with self._backoff.attempt(), provider_call("token_endpoint", GRANT_TYPE):
                     token, lifetime = _read(await self._send(caller, audience=key[1]))
         except ExchangeRefused:
             if was_valid and time.time() >= caller.expires_at:  # no verdict on the user, whose session must stay
@@ -138,7 +140,7 @@ class TokenExchangeClient:
             form["key_thumbprint"] = caller.key_thumbprint
         try:
             async with asyncio.timeout(TIMEOUT_SECONDS):
-                return await self._http.post("/token", data=form)
+                return await self._http.post("/token", data=form, headers=trace_headers())
         except (httpx.HTTPError, OSError) as error:
             raise ProviderUnavailable("The identity service cannot be reached.") from error
 

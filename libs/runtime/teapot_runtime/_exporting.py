@@ -1,0 +1,105 @@
+"""Sets up OpenTelemetry's SDK from its standard variables. The SDK is the optional extra `tracing`."""
+
+import logging
+import os
+import threading
+from importlib import import_module
+from typing import Any
+from urllib.parse import urlsplit
+
+from opentelemetry import trace
+
+from teapot_runtime import __version__
+
+FLUSH_SECONDS = 2  # How long a stopping process waits for the collector.
+
+_EXPORTERS = {
+    "http/protobuf": "opentelemetry.exporter.otlp.proto.http.trace_exporter",
+    "grpc": "opentelemetry.exporter.otlp.proto.grpc.trace_exporter",
+}
+
+log = logging.getLogger(__name__)
+
+
+class TracingError(ValueError):
+    """The message begins with the variable that is wrong."""
+
+
+def tracer_provider(service: str, namespace: str, distribution: str) -> trace.TracerProvider | None:
+    """None unless the variables ask for traces. A provider that the program has set up itself is used as it is."""
+    if (asking := _asking_variable()) is None:
+        return None
+    if not isinstance(existing := trace.get_tracer_provider(), trace.ProxyTracerProvider):
+        return existing
+    try:
+        from opentelemetry.sdk.resources import OTELResourceDetector, Resource
+        from opentelemetry.sdk.trace import TracerProvider
+        from opentelemetry.sdk.trace.export import BatchSpanProcessor
+
+        import_module(_EXPORTERS["http/protobuf"])
+    except ImportError:
+        # Only a warning: some platforms set these variables in every container.
+        log.warning(
+            "%s is set, but no traces are exported without the extra: install %s[tracing]", asking, distribution
+        )
+        return None
+    exporter = _exporter_class()
+    ours = {"service.name": service, "service.namespace": namespace, "service.version": __version__}
+    try:
+        # The SDK's own exit handler would wait for up to 30 seconds for a collector that is unavailable.
+        provider = TracerProvider(
+            resource=Resource.create(ours).merge(OTELResourceDetector().detect()), shutdown_on_exit=False
+        )
+        provider.add_span_processor(BatchSpanProcessor(exporter()))
+    except (ValueError, OSError) as error:
+        raise TracingError(f"OTEL_*: OpenTelemetry's SDK refuses a variable: {error}") from None
+    trace.set_tracer_provider(provider)
+    return provider
+
+
+def flush(provider: Any) -> None:
+    """In a thread that may be abandoned, since the SDK ignores the time limit of a flush."""
+    if hasattr(provider, "force_flush"):
+        flushing = threading.Thread(target=provider.force_flush, daemon=True)
+        flushing.start()
+        flushing.join(FLUSH_SECONDS)
+
+
+def _asking_variable() -> str | None:
+    exporters = {name.strip() for name in _value("OTEL_TRACES_EXPORTER").lower().split(",")} - {""}
+    if _value("OTEL_SDK_DISABLED").lower() == "true" or exporters == {"none"}:
+        return None
+    return "OTEL_TRACES_EXPORTER" if exporters else _variable_for("ENDPOINT")
+
+
+def _exporter_class() -> Any:
+    if _value("OTEL_TRACES_EXPORTER").lower() not in ("", "otlp"):
+        raise TracingError('OTEL_TRACES_EXPORTER: must be "otlp" or "none"')
+    variable = _variable_for("PROTOCOL")
+    protocol = _value(variable).lower() if variable else "http/protobuf"
+    if protocol not in _EXPORTERS:
+        raise TracingError(f'{variable}: must be "http/protobuf" or "grpc"')
+    if protocol != "grpc" and (endpoint := _variable_for("ENDPOINT")) and not _is_url(os.environ[endpoint]):
+        raise TracingError(f"{endpoint}: must be an address such as http://collector:4318")  # It may hold a password.
+    try:
+        return import_module(_EXPORTERS[protocol]).OTLPSpanExporter
+    except ImportError:
+        needed = "opentelemetry-exporter-otlp-proto-grpc"
+        raise TracingError(f'{variable}: "grpc" needs the package {needed}; or use "http/protobuf"') from None
+
+
+def _is_url(text: str) -> bool:
+    try:
+        parts = urlsplit(text)
+        return parts.scheme in ("http", "https") and bool(parts.hostname) and parts.port != 0
+    except ValueError:
+        return False
+
+
+def _variable_for(option: str) -> str | None:
+    """The one that counts: a variable for traces overrules the one for all signals."""
+    return next(filter(_value, (f"OTEL_EXPORTER_OTLP_TRACES_{option}", f"OTEL_EXPORTER_OTLP_{option}")), None)
+
+
+def _value(variable: str) -> str:
+    return os.environ.get(variable, "").strip()
