@@ -5,22 +5,35 @@ import sys
 from pathlib import Path
 
 from teapot_gateway import SettingsError, probe, serving
+from teapot_gateway._schema import schema_text
 from teapot_gateway.probe.token_input import read_token
+from teapot_gateway.session import _commands
 from teapot_runtime import __version__
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(prog="teapot-gateway", description="An OpenID Connect gateway.")
-    parser.add_argument("--config", type=Path, required=True, metavar="FILE", help="the settings, as TOML")
+    parser.add_argument("--config", type=Path, metavar="FILE", help="the settings, as TOML")
     parser.add_argument("--check", action="store_true", help="read the settings and their files, then stop")
     parser.add_argument("--probe", action="store_true", help="ask the provider, the store and each upstream, then stop")
     parser.add_argument("--token", metavar="-", help="probe, and explain the verdict on a token from standard input")
+    parser.add_argument("--schema", action="store_true", help="print a JSON Schema of the settings file, then stop")
     parser.add_argument("--version", action="version", version=f"%(prog)s {__version__}")
+    _commands.add_to(parser)
     arguments = parser.parse_args()
+    if arguments.command and (arguments.check or arguments.probe or arguments.token or arguments.schema):
+        parser.error("sessions cannot be used with --check, --probe, --token or --schema")
+    if arguments.schema:
+        print(schema_text())
+        return
+    if arguments.config is None:
+        parser.error("the following arguments are required: --config")
     if arguments.token not in (None, "-"):
         parser.error("--token takes only -, for standard input: an argument shows in ps and in the shell's history")
     try:
-        if arguments.probe or arguments.token:
+        if arguments.command:
+            _commands.run(arguments)
+        elif arguments.probe or arguments.token:
             settings, _ = serving.prepare(arguments.config)
             if not probe.run(settings, _token() if arguments.token else None):
                 raise SystemExit(1)

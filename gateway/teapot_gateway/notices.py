@@ -37,5 +37,13 @@ def page(
     return HTMLResponse(html, problem.status if problem else 200, headers)
 
 
+def framed(problem: Problem | None = None) -> Response:
+    """For the provider's hidden frame. It has nothing to click on and names nobody, so any site may frame it."""
+    text = escape(f"{problem.detail} ({problem.code})") if problem else "Signed out."
+    headers = _HEADERS | {"Content-Security-Policy": "default-src 'none'", "Cache-Control": "no-cache, no-store"}
+    html = f'<!doctype html><html lang="en"><meta charset="utf-8"><title>Logout</title><p>{text}</p></html>'
+    return HTMLResponse(html, problem.status if problem else 200, headers | (problem.headers if problem else {}))
+
+
 def as_response(problem: Problem) -> Response:
     return Response(problem.body(), problem.status, problem.headers, MEDIA_TYPE)

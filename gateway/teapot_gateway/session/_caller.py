@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass, field, fields
 
+from teapot_gateway import _dpop
 from teapot_gateway.headers import IDENTITY_CLAIMS
 from teapot_gateway.session.storage import Session
 from teapot_guard import Caller, RoleMapping, VerifiedClaims
@@ -10,6 +11,11 @@ from teapot_guard import Caller, RoleMapping, VerifiedClaims
 @dataclass(frozen=True, slots=True)
 class SessionCaller(Caller):
     id_token: str | None = field(default=None, repr=False)  # only where a route passes it on
+    dpop_key: str | None = field(default=None, repr=False)
+
+    def __post_init__(self) -> None:
+        scheme = b"DPoP " if self.dpop_key else b"Bearer "
+        object.__setattr__(self, "authorization", scheme + self.token.encode(errors="surrogatepass"))
 
 
 def caller_of(
@@ -20,7 +26,8 @@ def caller_of(
     values = {each.name: getattr(caller, each.name) for each in fields(caller) if each.init}
     kept = (*IDENTITY_CLAIMS, "acr", "auth_time", audience_claim)  # Thousands of callers are cached.
     values["claims"] = VerifiedClaims({name: claims[name] for name in kept if name in claims})
-    return SessionCaller(**values, id_token=session.id_token if with_id_token else None)
+    values["key_thumbprint"] = _dpop.thumbprint(session.dpop_key) if session.dpop_key else None
+    return SessionCaller(**values, dpop_key=session.dpop_key, id_token=session.id_token if with_id_token else None)
 
 
 def id_token_of(caller: Caller) -> str | None:

@@ -9,6 +9,9 @@ from collections.abc import Coroutine
 from dataclasses import dataclass, field
 from typing import Any, TypeVar
 
+from teapot_gateway._audit import audit
+from teapot_gateway.call import Call
+from teapot_gateway.session import _step_up
 from teapot_gateway.session._backoff import Backoff, NotSent
 from teapot_gateway.session.client import MAX_CONNECTIONS, Client, GrantRefused, cause_of, log_refusal
 from teapot_gateway.session.pending import Attempt, PendingLogins
@@ -71,6 +74,9 @@ class Flow:
     logins: Sessions
     refresher: Refresher
     events: Counter[str]
+    leeway: float = 0  # seconds by which the provider's clock may differ
+    frontchannel_logout: bool = False
+    _asking: set[asyncio.Task[bool]] = field(default_factory=set, init=False)  # whether the provider answers
     _sign_ins: FairQueue = field(default_factory=_sign_in_turns, init=False)
     _logout_tokens: FairQueue = field(default_factory=_logout_token_turns, init=False)
     _backoff: Backoff = field(default_factory=lambda: Backoff(free=4), init=False)
@@ -90,7 +96,13 @@ class Flow:
         return url
 
     async def finish(
-        self, attempt: Attempt, code: str | None, error: str | None, iss: str | None, address: str = ""
+        self,
+        attempt: Attempt,
+        code: str | None,
+        error: str | None,
+        iss: str | None,
+        address: str = "",
+        call: Call | None = None,
     ) -> str:
         """Turn the provider's answer into a session, and return the value of its cookie."""
         if error:
@@ -99,13 +111,15 @@ class Flow:
             await self.validator.check_issuer(iss)
             if error == "access_denied":
                 raise Problem(400, "login_cancelled", "The sign-in was cancelled.")
+            if error == "unmet_authentication_requirements":
+                raise _step_up.unmet()
             if error or not code:
                 # The provider's own words are not shown: anyone can put text into this address.
                 raise Problem(400, "login_failed", "The identity provider did not sign you in.")
             async with self._sign_ins.place(network_of(address)):
                 asked_at = time.time()
                 response = await _to_the_end(self.client.redeem(code, attempt))
-                login = await _to_the_end(self.validator.new_login(response, attempt.nonce, asked_at))
+                login = await _to_the_end(self.validator.new_login(response, attempt.nonce, asked_at, attempt.dpop_key))
         except GrantRefused as refusal:
             log_refusal("token_endpoint", str(refusal))
             raise stale() from None
@@ -115,21 +129,41 @@ class Flow:
         except InvalidToken as refusal:
             log.warning("The provider's answer is refused", extra={"cause": cause_of(refusal)})
             raise Problem(400, "login_failed", refusal.detail) from None
+        _step_up.check_answer(attempt, login, self.leeway)
         cookie = await insist(lambda: self.logins.begin(login), _STORE_SECONDS)
         await self.pending.note_finished(attempt, login.subject)
         self.events["signed_in"] += 1
+        audit("sign_in", login.subject, call)
         return cookie
 
-    async def sign_out(self, login_id: str | None, address: str = "") -> str | None:
+    async def sign_out(self, login_id: str | None, address: str = "", call: Call | None = None) -> str | None:
         """End the browser's sessions and revoke their refresh tokens. Returns the ID token, for the provider."""
-        return None if login_id is None else await _to_the_end(self._sign_out(login_id, address))
+        return None if login_id is None else await _to_the_end(self._sign_out(login_id, address, call))
 
-    async def _sign_out(self, login_id: str, address: str) -> str | None:
+    async def _sign_out(self, login_id: str, address: str, call: Call | None) -> str | None:
         id_token, ended = await self.logins.sign_out(login_id, address)
         if ended:
             self.events["signed_out"] += 1
+            audit("sign_out", ended[0].subject, call)
         await asyncio.gather(*(self.client.revoke(login.refresh_token) for login in ended if login.refresh_token))
         return id_token if id_token and len(id_token) <= MAX_HINT_LENGTH else None
+
+    async def provider_answers(self) -> bool:
+        """A browser that is sent to a provider that is down shows its own error page. Callers share one question."""
+        if not self._asking:
+            self._asking.add(task := asyncio.create_task(self.client.is_reachable()))
+            task.add_done_callback(self._asking.discard)
+        return await asyncio.shield(next(iter(self._asking)))
+
+    async def take_frontchannel_logout(self, sid: str, iss: str | None, address: str = "") -> None:
+        """OpenID Connect Front-Channel Logout section 2. It wants `iss` beside `sid`, but Entra ID sends none."""
+        if iss is not None:
+            try:
+                await self.validator.check_issuer(iss)
+            except InvalidToken as refusal:
+                raise Problem(400, "invalid_request", f"iss: {refusal.detail}") from None
+        if await _to_the_end(self.logins.end_by_front_channel(sid, address)):
+            self.events["frontchannel_logout"] += 1
 
     async def take_logout_token(self, token: str, address: str = "") -> None:
         async with self._logout_tokens.place(network_of(address)):
@@ -146,7 +180,9 @@ class Flow:
             if not (seen := await self.store.has_seen(logout.token_id)):
                 await self._end(logout)
         except Problem:
-            self.logins.end_later(logout.claim, logout.value)  # Few providers send the token again.
+            self.logins.end_later(
+                logout.claim, logout.value, "backchannel_logout"
+            )  # Few providers send the token again.
             raise
         if seen:
             raise Problem(400, "invalid_logout_token", "The logout token was used before.")
@@ -154,7 +190,8 @@ class Flow:
         self.events["backchannel_logout"] += 1
 
     async def _end(self, logout: Logout) -> None:
-        if not await self.logins.end_by(logout.claim, logout.value) and logout.claim == "sid" and logout.subject:
+        found = await self.logins.end_by(logout.claim, logout.value, "backchannel_logout")
+        if not found and logout.claim == "sid" and logout.subject:
             await self.logins.end_without_sid(logout.subject)
 
     def ticket_for(self, id_token: str | None) -> str:

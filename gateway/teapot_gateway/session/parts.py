@@ -1,12 +1,14 @@
 """Puts the parts of mode `client` together."""
 
+import asyncio
 import logging
 from collections.abc import AsyncIterator, Callable
-from contextlib import AbstractAsyncContextManager, aclosing, asynccontextmanager
+from contextlib import AbstractAsyncContextManager, aclosing, asynccontextmanager, suppress
 
 from valkey.asyncio import Valkey
 
 from teapot_gateway import tokens
+from teapot_gateway._audit import audit
 from teapot_gateway.metrics import Metrics
 from teapot_gateway.session._quotas import Backend, ValkeyBackend
 from teapot_gateway.session.client import Client
@@ -25,8 +27,32 @@ from teapot_gateway.settings.file import given, naming
 from teapot_guard import Provider, RoleMapping
 from teapot_runtime.background import running
 from teapot_runtime.files import read_secret
+from teapot_runtime.problems import Problem
 
 log = logging.getLogger(__name__)
+
+SWEEP_SECONDS = 15
+
+
+def sealer_of(settings: Settings) -> Sealer:
+    login = given(settings.login)
+    with naming("login.key_file"):
+        sealer = Sealer(read_secret(login.key_file), given(settings.provider).issuer)
+    for number, file in enumerate(login.other_key_files):
+        with naming(f"login.other_key_files[{number}]"):
+            sealer.also_open_with(read_secret(file))
+    return sealer
+
+
+def report_end(subject: str | None, cause: str) -> None:
+    audit("session_ended", subject, cause=cause)
+
+
+async def _sweep(sessions: Sessions) -> None:
+    while True:
+        await asyncio.sleep(SWEEP_SECONDS)
+        with suppress(Problem):
+            await sessions.report_idle()
 
 
 def session_parts(
@@ -43,8 +69,7 @@ def session_parts(
     replaces: the two share those sessions.
     """
     wanted, login, registration = given(settings.provider), given(settings.login), given(settings.client)
-    with naming("login.key_file"):
-        sealer = Sealer(read_secret(login.key_file), wanted.issuer)
+    sealer = sealer_of(settings)
     store: Store
     backend: Backend
     if valkey is None:
@@ -53,10 +78,13 @@ def session_parts(
     else:
         store = SessionStore(valkey, sealer, settings.name, login, other_needs(settings))
         backend = ValkeyBackend(valkey)
+    store.on_end = report_end
     client = Client(provider, registration, settings.public_url, settings.tls.ca_file, wanted.timeout_seconds)
     verifier = tokens.verifier(provider, wanted, roles, 0, registration.id)  # No cache: it sees each token once.
     userinfo = client.userinfo if wanted.userinfo else None
-    validator = Validator(provider, wanted, registration.id, verifier, registration.scope, userinfo)
+    validator = Validator(
+        provider, wanted, registration.id, verifier, registration.scope, userinfo, profile=registration.profile
+    )
     refresher = Refresher(store, client, validator, wanted.timeout_seconds, metrics.events, login.idle_seconds)
     sessions = Sessions(
         store,
@@ -80,8 +108,21 @@ def session_parts(
             aclosing(client),
             running(sessions.feed.follow()),
             running(sessions.finish_logouts()),
+            running(_sweep(sessions)),
+            metrics.counting_sessions(store.count_live),
             refresher.finishing(),
         ):
             yield
 
-    return Flow(client, validator, store, pending, sessions, refresher, metrics.events), keep_sessions
+    flow = Flow(
+        client,
+        validator,
+        store,
+        pending,
+        sessions,
+        refresher,
+        metrics.events,
+        wanted.leeway_seconds,
+        login.frontchannel_logout,
+    )
+    return flow, keep_sessions

@@ -44,6 +44,7 @@ class Attempt:
     acr_values: list[str] | None = None  # this and `max_age`: what a step-up demands
     max_age: int | None = None
     prompt: str | None = None  # Only the authorization request needs it, so it is not stored.
+    dpop_key: str | None = None  # only with `client.dpop`
 
     @property
     def is_step_up(self) -> bool:
@@ -96,7 +97,9 @@ class PendingLogins:
         key = self._key(value)
         if attempt.redirect_uri == self._usual_redirect_uri:
             attempt = replace(attempt, redirect_uri=None)
-        stored = stored_fields(replace(attempt, prompt=None), "redirect_uri", "acr_values", "max_age", "prompt")
+        stored = stored_fields(
+            replace(attempt, prompt=None), "redirect_uri", "acr_values", "max_age", "prompt", "dpop_key"
+        )
         sealed = self._store.sealer.seal(key, stored)
         for evicted in await self._quota_of(sealed).add(network_of(call.client_address), _item(value, sealed)):
             await self._evict(evicted)

@@ -10,6 +10,7 @@ from typing import Any, Literal, Protocol
 from teapot_gateway.session._endings import Cause
 from teapot_gateway.session.sealing import Sealer
 from teapot_gateway.settings import LoginSettings
+from teapot_runtime.problems import unavailable
 
 COOKIE_LENGTH = 43  # 32 random bytes in base64
 
@@ -26,6 +27,7 @@ class Session:
     obtained_at: float
     expires_at: float  # of the access token, by this machine's clock
     refresh_by: float | None = None  # only where the refresh token would expire before the usual refresh
+    dpop_key: str | None = None  # only with `client.dpop`: the private key to which the tokens are bound
 
 
 def digest(secret: bytes) -> str:
@@ -70,7 +72,7 @@ class Store(ABC):
         return [self.index(claim, value) for claim, value in (("sub", login.subject), ("sid", login.sid)) if value]
 
     def _seal(self, key: str, session: Session) -> bytes:
-        return self.sealer.seal(key, stored_fields(session, optional="refresh_by"))
+        return self.sealer.seal(key, stored_fields(session, "refresh_by", "dpop_key"))
 
     def _open(self, key: str, sealed: bytes | None) -> Session | None:
         fields = self.sealer.open(key, sealed) if sealed else None
@@ -116,9 +118,9 @@ class Store(ABC):
         """The ids of some sessions that have expired as idle. Each is given once, to one replica."""
         return []
 
-    async def count_live(self) -> int | None:
-        """Of all replicas, with the idle ones that `take_idle` has not given yet. None if the store will not say."""
-        return None
+    async def count_live(self) -> int:
+        """Of all replicas, with the idle ones that `take_idle` has not given yet."""
+        raise unavailable("store_unavailable", "This store does not count its sessions.")
 
     @abstractmethod
     async def ids_of(self, subject: str) -> list[str]:

@@ -203,10 +203,10 @@ class SessionStore(Store):
                 batch.zadd(self._live, {session_id: time.time() + milliseconds / 1000}, xx=True)
         return [session_id for session_id, removed in zip(due, await _run(batch), strict=True) if removed]
 
-    async def count_live(self) -> int | None:
+    async def count_live(self) -> int:
         with valkey_or_503(), suppress(ResponseError):  # Only this needs ZCARD, so a store's user may lack it.
             return int(await self.valkey.zcard(self._live))
-        return None
+        return await super().count_live()
 
     async def sessions(self, subject: str | None = None) -> AsyncIterator[tuple[str, Session | None, float]]:
         """Each stored session's id, and what `load` gives. The session is None if it does not open."""
