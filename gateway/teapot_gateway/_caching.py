@@ -32,6 +32,12 @@ def keep_private(headers: Headers) -> None:
         headers.append((b"cache-control", private))
 
 
+def keep_apart(headers: Headers) -> None:
+    """For an optional route. A stranger's reply must not be shown to a user either, even if it is marked `public`."""
+    keep_private(headers)
+    headers.append((b"vary", b"authorization, cookie"))
+
+
 def _private(value: bytes, expires: bool) -> bytes | None:
     given = [directive for directive in map(bytes.strip, _directives(value)) if directive]
     plain = {directive.lower() for directive in given}

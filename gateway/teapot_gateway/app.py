@@ -4,14 +4,14 @@ import logging
 from collections.abc import Callable
 from contextlib import AbstractAsyncContextManager
 from dataclasses import dataclass, field
-from time import perf_counter
 
 from starlette.routing import Router
 from starlette.types import ASGIApp, Message, Receive, Scope, Send
 
 from teapot_gateway import paths, refusals, resource_metadata
 from teapot_gateway._carried import Carried
-from teapot_gateway.authenticators import LoginRequired
+from teapot_gateway._hops import NEXT_HOP
+from teapot_gateway._step_up import sign_in_address
 from teapot_gateway.call import NEVER_FORWARDED, Call, Site
 from teapot_gateway.demo.greetings import Answer
 from teapot_gateway.gate import Gate
@@ -22,10 +22,9 @@ from teapot_gateway.proxy.body import CallerLeft
 from teapot_gateway.proxy.http import Proxy
 from teapot_gateway.proxy.websocket import WebSocketProxy, check_origin
 from teapot_gateway.replies import Replies, date_header
-from teapot_gateway.request_log import log_request
+from teapot_gateway.request_log import record
 from teapot_gateway.routes import Route, RouteTable, Rule
 from teapot_gateway.session.flow import Flow
-from teapot_gateway.session.next import login_address
 from teapot_guard import GuardError, MemoryReplayStore
 from teapot_runtime import problems
 
@@ -83,7 +82,7 @@ class Gateway:
         except Exception as error:
             await self._refuse(call, route, error, send)
         finally:
-            self._record(call, route)
+            record(call, route.prefix if route else "own", self.metrics, self.log_requests)
 
     def rule_for(self, call: Call) -> Rule | None:
         """The rule under which this gateway would take a call that an earlier one has admitted."""
@@ -120,21 +119,17 @@ class Gateway:
         call.refusal = problem.code
         if call.status:
             return  # The reply has begun. Leaving it unfinished closes the connection.
-        if isinstance(problem, LoginRequired) and call.is_navigation:
-            await self.replies.send_redirect(call, send, login_address(call.address, call.site.auth))
+        rules = [route.rule] if route else []
+        if (sign_in := sign_in_address(call, problem, call.address, *rules)) and call.is_navigation:
+            await self.replies.send_redirect(call, send, sign_in)
             return
+        call.scope[NEXT_HOP] = route.settings.service if route else None
         scopes = route.rule.scopes if route else ()
         problem = resource_metadata.with_pointer(problem, call.site, call.scope["raw_path"], scopes)
         if refusals.wants_page(call, problem):
             await self.replies.send_page(call, send, refusals.page(call, problem))
         else:
             await self.replies.send_problem(call, send, problem)
-
-    def _record(self, call: Call, route: Route | None) -> None:
-        seconds = perf_counter() - call.started
-        self.metrics.observe(route.prefix if route else "own", call.status, seconds)
-        if self.log_requests and call.path not in self.site.probes:
-            log_request(call, seconds)
 
 
 def _is_our_preflight(call: Call) -> bool:

@@ -4,15 +4,17 @@ import logging
 import ssl
 from collections.abc import AsyncIterator, Callable
 from contextlib import AbstractAsyncContextManager, AsyncExitStack, asynccontextmanager
-from functools import cache
+from functools import cache, partial
 from hashlib import sha256
 from pathlib import Path
 
 from fastapi import FastAPI
 from starlette.middleware.gzip import GZipMiddleware
 
-from teapot_gateway import forward_auth, own, resource_metadata, tokens
+from teapot_gateway import _audiences, _audit, forward_auth, own, resource_metadata, tokens
 from teapot_gateway._carried import Carried
+from teapot_gateway._rate_limits import RateLimiter
+from teapot_gateway._token_exchange import ProviderExchange
 from teapot_gateway.app import Gateway
 from teapot_gateway.authenticators import CookieAuthenticator, TokenAuthenticator
 from teapot_gateway.call import Site
@@ -34,6 +36,7 @@ from teapot_gateway.settings import ForwardAuthSettings, ProviderSettings, Setti
 from teapot_gateway.settings.file import given, naming
 from teapot_guard import MemoryReplayStore, ProofChecker, Provider
 from teapot_runtime import store
+from teapot_runtime.background import running
 from teapot_runtime.discovery import Instances
 from teapot_runtime.files import read_secret
 from teapot_runtime.replay import ValkeyReplayStore
@@ -62,7 +65,9 @@ class _Assembly:
         self.earlier_flow = earlier.flow if earlier else None
         self.used_proofs = earlier.used_proofs if earlier else MemoryReplayStore()
         self.earlier = earlier.carried if earlier else Carried()
-        self.carried = Carried(names=self.earlier.names, unsound_origins=self.earlier.unsound_origins)
+        self.carried = Carried(
+            buckets=self.earlier.buckets, names=self.earlier.names, unsound_origins=self.earlier.unsound_origins
+        )
         self.provider: Provider | None = None
         self.verifier: tokens.TokenVerifier | None = None
         self.flow: Flow | None = None
@@ -108,10 +113,15 @@ class _Assembly:
         self.provider = self.carried.provider = provider = tokens.provider_of(settings, self.earlier.provider)
         self.to_close.push_async_callback(provider.aclose)
         roles = tokens.role_mapping(wanted)
-        client_id = settings.client.id if settings.client else None
-        self.verifier = tokens.verifier(provider, wanted, roles, wanted.cache_size, client_id=client_id)
+        self.verifier = _audiences.verifier(settings, provider, roles, wanted.cache_size)
+        gate = partial(
+            Gate,
+            audiences=_audiences.Audiences.of(settings),
+            limiter=self._limiter(),
+            provider_exchange=ProviderExchange(settings, provider),
+        )
         if settings.mode == "resource-server":
-            return Gate(self._by_token(), trader=None)
+            return gate(self._by_token(), None)
 
         self.flow, keep_sessions = session_parts(
             settings, provider, roles, self.valkey, self.metrics, self.earlier_flow
@@ -119,7 +129,13 @@ class _Assembly:
         self.to_run.append(keep_sessions)
         by_token = self._by_token() if settings.takes_tokens else None
         token_exchange = self._token_exchange() if settings.token_exchange else None
-        return Gate(CookieAuthenticator(self.flow.logins, by_token), token_exchange)
+        return gate(CookieAuthenticator(self.flow.logins, by_token), token_exchange)
+
+    def _limiter(self) -> RateLimiter:
+        limiter = RateLimiter(self.carried.buckets)
+        if (valkey := self.valkey) and any(route.rate_limit for route in self.settings.routes):
+            self.to_run.append(lambda: running(limiter.share(valkey, self.settings.name)))
+        return limiter
 
     def _by_token(self) -> TokenAuthenticator:
         settings, proofs = self.settings, None
@@ -146,7 +162,11 @@ class _Assembly:
 
     def _hosts(self) -> Hosts:
         settings, upstream = self.settings, cache(self._upstream)
-        routes = [Route(route, upstream(route.service, route.origins)) for route in settings.routes]
+        routes = []
+        for number, route in enumerate(settings.routes, 1):
+            behind = upstream(route.service, route.origins)
+            with naming(f"routes[{number}].emails_file"):
+                routes.append(Route(route, behind))
         own_paths = [*settings.own_prefixes, *[resource_metadata.PATH] * resource_metadata.is_served(settings)]
         tables = {url: RouteTable((r for r in routes if r.settings.is_on(url)), own_paths) for url in settings.urls}
         return Hosts([Host(Site(settings, url), table) for url, table in tables.items()])
@@ -203,5 +223,6 @@ class _Assembly:
                 stack.enter_context(self.metrics.served(settings.metrics_listen))
             for part in self.to_run:
                 await stack.enter_async_context(part())
+            _audit.name_subjects(settings.log_subjects)
             log.info("Serving %s in mode %s, on %s", settings.public_url, settings.mode, settings.listen)
             yield

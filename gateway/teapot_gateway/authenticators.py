@@ -1,9 +1,11 @@
 """Who is calling. A mode is one small authenticator."""
 
+import json
 from time import perf_counter, time
 from typing import Protocol
 
 from teapot_gateway.call import SAFE_METHODS, Call
+from teapot_gateway.session import _endings
 from teapot_gateway.session.sessions import Sessions
 from teapot_gateway.session.store import COOKIE_LENGTH, digest
 from teapot_gateway.tokens import TokenVerifier
@@ -15,11 +17,18 @@ REVERIFY_SECONDS = 5  # How long an open stream outlives the revocation of its t
 
 
 class LoginRequired(Problem):
-    """A page navigation is sent to sign in; any other call gets this 401."""
+    """A page navigation is sent to sign in; any other call gets this 401. `reason` is why the session ended."""
 
-    def __init__(self, challenge: str = "", prefix: str = "/auth") -> None:
+    def __init__(self, challenge: str = "", prefix: str = "/auth", reason: str | None = None) -> None:
         headers = {"WWW-Authenticate": challenge} if challenge else None
-        super().__init__(401, "login_required", f"Sign in at {prefix}/login.", headers)
+        super().__init__(
+            401, "login_required", _endings.WORDS.get(reason or "", f"Sign in at {prefix}/login."), headers
+        )
+        self.reason = reason if reason in _endings.WORDS else None
+
+    def body(self) -> bytes:
+        document = json.loads(super().body()) | ({"reason": self.reason} if self.reason else {})
+        return json.dumps(document, separators=(",", ":")).encode()
 
 
 class Authenticator(Protocol):
@@ -32,8 +41,8 @@ class Authenticator(Protocol):
     async def confirm(self, call: Call, caller: Caller) -> Caller | None:
         """For a connection that stays open: the same caller as of now, or None if the credential has ended."""
 
-    async def reject(self, call: Call) -> None:
-        """Told when the identity service has refused a credential that was good here."""
+    async def reject(self, call: Call, code: str = "") -> None:
+        """Told when a token exchange has refused, with this `code`, a credential that was good here."""
 
 
 class TokenAuthenticator:
@@ -73,7 +82,7 @@ class TokenAuthenticator:
             return await self._verifier.verify(caller.token, key_thumbprint=caller.key_thumbprint)
         return call.caller or caller
 
-    async def reject(self, call: Call) -> None:
+    async def reject(self, call: Call, code: str = "") -> None:
         """A token leaves nothing here to end."""
 
 
@@ -104,6 +113,8 @@ class CookieAuthenticator:
                     call.checked = "login csrf"
                     check_csrf(call)
                 return caller
+            reason = await self._logins.why_ended(call.login_cookie, call.client_address)
+            raise LoginRequired(self._challenge, call.site.auth, reason)
         raise LoginRequired(self._challenge, call.site.auth)
 
     async def confirm(self, call: Call, caller: Caller) -> Caller | None:
@@ -112,10 +123,11 @@ class CookieAuthenticator:
         spoke, call.spoke = call.spoke, False
         return await self._logins.caller(call.login_cookie, as_use=spoke)
 
-    async def reject(self, call: Call) -> None:
+    async def reject(self, call: Call, code: str = "") -> None:
         if call.credential == "cookie":
-            await self._logins.end(session_id_of(call) or "")
-            raise LoginRequired(self._challenge, call.site.auth)
+            reason = _endings.of_refusal(code)
+            await self._logins.end(session_id_of(call) or "", reason)
+            raise LoginRequired(self._challenge, call.site.auth, reason)
 
 
 def _brings_token(call: Call) -> bool:

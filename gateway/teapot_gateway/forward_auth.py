@@ -14,20 +14,21 @@ from fastapi import APIRouter, Query, Request, Response
 from fastapi.responses import RedirectResponse
 
 from teapot_gateway import headers, notices, refusals, resource_metadata
+from teapot_gateway._rate_limits import RateLimited
+from teapot_gateway._step_up import StepUpRequired, sign_in_address
 from teapot_gateway.authenticators import ASKED_ABOUT, LoginRequired
 from teapot_gateway.call import SAFE_METHODS, Call, call_of
 from teapot_gateway.gate import Gate
 from teapot_gateway.hosts import Hosts
+from teapot_gateway.proxy._proofs import for_another_proxy
 from teapot_gateway.proxy.websocket import check_origin
 from teapot_gateway.routes import SIGNED_IN, RouteTable, Rule
-from teapot_gateway.session.next import login_address
 from teapot_guard import GuardError
 from teapot_runtime.problems import Problem
 
 MAX_CLAIMS = 4  # addresses, or methods
 
 _METHODS = ["GET", "HEAD", "POST", "PUT", "PATCH", "DELETE", "OPTIONS"]
-_IDENTITY = (b"x-forwarded-user", b"x-forwarded-preferred-username", b"x-forwarded-groups", b"x-forwarded-email")
 
 
 @dataclass(frozen=True)
@@ -67,18 +68,26 @@ def router(
         try:
             told = [await gate.admit(call, rule) for rule in rules]
             if roles:
-                await gate.admit(call, replace(SIGNED_IN, roles=frozenset(roles)))
-        except (LoginRequired, GuardError) as error:
-            if isinstance(error, LoginRequired) and call.is_navigation:
-                return _to_sign_in(call, error, address, redirect)
+                audience = next((rule.audience for rule in rules if rule.audience), None)
+                await gate.admit(call, replace(SIGNED_IN, roles=frozenset(roles), audience=audience))
+        except RateLimited as refusal:
+            raise Problem(429 if redirect else 403, refusal.code, refusal.detail, refusal.headers) from None
+        except (LoginRequired, StepUpRequired, GuardError) as error:
             problem, scopes = refusals.problem_of(call, error), {scope for rule in rules for scope in rule.scopes}
+            sign_in = sign_in_address(call, problem, address.decode(errors="replace"), *rules)
+            if sign_in and call.is_navigation:
+                return _to_sign_in(problem, call.site.url + sign_in, redirect)
+            if not redirect and not call.fills_a_tab:
+                problem.headers.pop("Location", None)  # nginx would redirect to it, and a script cannot sign in.
             raise resource_metadata.with_pointer(problem, call.site, address.partition(b"?")[0], scopes) from None
         # Where several upstreams may be meant, the proxy gets only a token that each of them would get.
         token = told[0] if all(each == told[0] for each in told) else []
         # A page's script can call this route too, and must not get the token.
         trusted = proxy_secret and hmac.compare_digest(call.header(b"x-teapot-proxy-secret"), proxy_secret.encode())
-        stops_here = call.credential in ("jwt", "dpop") and (gate.exchanges_tokens or not token)
-        return _answer(call, token if trusted else [], [b"authorization", b"dpop"] if stops_here else [])
+        exchanged = gate.exchanges_tokens or any(rule.exchange_for for rule in rules)
+        stops_here = call.credential in ("jwt", "dpop") and (exchanged or not token)
+        token = for_another_proxy(call, token, call.scope.get(ASKED_ABOUT)) if trusted else []
+        return _answer(call, token, [b"authorization", b"dpop"] if stops_here else [])
 
     @routes.get("")
     @routes.api_route("", methods=_METHODS[1:], include_in_schema=False)
@@ -132,7 +141,7 @@ def _rules(
         if route is None:
             yield no_route
             continue
-        variants = route.variants
+        call.asked_route, variants = route.prefix, route.variants
         if route.methods and original.methods:
             variants = [route.methods.choose(method, call.scope["headers"], query) for method in original.methods]
         for rule in (variant.rule for variant in variants):
@@ -140,12 +149,11 @@ def _rules(
                 # A public path gets no token. A question with no address is about any path, as one without a route.
                 pass_token = rule.pass_token and no_route.pass_token and not original.addresses
                 # Behind a proxy that leaves the address to the caller, anybody could name a public one.
-                rule = replace(rule, public=admit_public, service=None, pass_token=pass_token)
-            yield replace(rule, public_paths=frozenset(), pass_identity=False)
+                rule = replace(rule, public=admit_public, service=None, pass_token=pass_token, pass_id_token=False)
+            yield replace(rule, public_paths=frozenset(), pass_identity=False, optional=rule.optional and admit_public)
 
 
-def _to_sign_in(call: Call, refusal: Problem, address: bytes, redirect: bool) -> Response:
-    login = call.site.url + login_address(address.decode(errors="replace"), call.site.auth)
+def _to_sign_in(refusal: Problem, login: str, redirect: bool) -> Response:
     if redirect:
         return RedirectResponse(login, 302)
     response = notices.as_response(refusal)
@@ -156,7 +164,7 @@ def _to_sign_in(call: Call, refusal: Problem, address: bytes, redirect: bool) ->
 def _answer(call: Call, token: headers.Headers, unwanted: list[bytes]) -> Response:
     """Envoy leaves in place the caller's headers that the answer lacks, so the answer names those too."""
     given = [*token, *(headers.identity(call.caller) if call.caller else [])]
-    unwanted = [*unwanted, *_IDENTITY]
+    unwanted = [*unwanted, *headers.IDENTITY]
     if call.header(b"sec-teapot-cookies"):  # Browsers let no script send a header whose name starts with Sec-.
         given += [header for header in call.passed if header[0] == b"cookie"]
         unwanted.append(b"cookie")

@@ -34,11 +34,12 @@ _SERVICE_MAY_NOT_SAY = HOP_BY_HOP | {
     # The gateway alone decides on CORS: a lax service would otherwise undo the CSRF rule.
     b"access-control-allow-origin",
     b"access-control-allow-credentials",
-    b"access-control-expose-headers",
 }
 # Browsers send a host's cookies to all of its ports, so the cookies of gateways beside this one are dropped as well.
 COOKIE_FAMILY = (b"teapot_", b"__Host-teapot_")
-IDENTITY_CLAIMS = ("email", "email_verified")  # What `identity` reads, and so all that a session keeps in memory.
+# What a route's rule and `identity` read, and so all that a session keeps in memory.
+IDENTITY_CLAIMS = ("email", "email_verified", "acr", "auth_time", "aud", "iat")
+IDENTITY = (b"x-forwarded-user", b"x-forwarded-preferred-username", b"x-forwarded-groups", b"x-forwarded-email")
 
 
 class Kind(Enum):

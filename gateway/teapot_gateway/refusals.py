@@ -3,6 +3,7 @@
 from starlette.responses import Response
 
 from teapot_gateway import notices, resource_metadata, tokens
+from teapot_gateway._step_up import StepUpRequired
 from teapot_gateway.call import Call
 from teapot_gateway.session.next import local_address, login_address
 from teapot_guard import GuardError
@@ -13,10 +14,11 @@ _TITLES = {401: "You are not signed in", 403: "You may not do this", 404: "There
 
 def problem_of(call: Call, error: Problem | GuardError) -> Problem:
     """What the caller is told. What the guard has found beyond that goes to the log."""
+    call.refusal = error.code
     if isinstance(error, Problem):
         return error
     tokens.log_refusal(error, call.request_id.decode())
-    if call.credential == "dpop" and error.status == 403:
+    if call.credential == "dpop" and (error.status == 403 or error.checked in ("audience", "authentication")):
         error.scheme = "DPoP"  # RFC 9449 section 7.1: the scheme that the caller used
     return refusal(error)
 
@@ -29,7 +31,11 @@ def wants_page(call: Call, problem: Problem) -> bool:
 
 def page(call: Call, problem: Problem) -> Response:
     site, links = call.site, {}
-    if problem.status == 401 and site.has_sessions:
+    title = "This is unavailable at the moment" if problem.status >= 500 else "This request was refused"
+    title = _TITLES.get(problem.status, title)
+    if isinstance(problem, StepUpRequired):
+        title, links["Sign in again"] = "Confirm who you are", problem.headers["Location"]
+    elif problem.status == 401 and site.has_sessions:
         # A form's address may take no GET, so go back to the page that it was on.
         back = local_address(call.header(b"referer").decode(errors="replace"), site.url)
         links["Sign in"] = login_address(back, site.auth)
@@ -41,8 +47,7 @@ def page(call: Call, problem: Problem) -> Response:
             # Some providers answer a dead refresh token with a 500, which looks like an outage.
             links["Sign in again"] = login_address(call.address, site.auth)
     links["Go to the start page"] = "/"
-    title = "This is unavailable at the moment" if problem.status >= 500 else "This request was refused"
-    return notices.page(_TITLES.get(problem.status, title), problem.detail, links, problem)
+    return notices.page(title, problem.detail, links, problem)
 
 
 def response(call: Call, error: Problem | GuardError) -> Response:

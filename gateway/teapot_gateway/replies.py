@@ -3,11 +3,12 @@
 import json
 from email.utils import formatdate
 from functools import lru_cache
-from time import perf_counter, time
+from time import time
 
 from starlette.responses import Response
 from starlette.types import Message, Send
 
+from teapot_gateway import _hops
 from teapot_gateway.call import Call
 from teapot_gateway.headers import Headers
 from teapot_gateway.settings import Settings
@@ -41,12 +42,10 @@ class Replies:
                 headers += [
                     (b"access-control-allow-origin", origin),
                     (b"access-control-allow-credentials", b"true"),
-                    (b"access-control-expose-headers", _EXPOSED),
+                    (b"access-control-expose-headers", _EXPOSED),  # Browsers add it to the upstream's own.
                 ]
         if self._report_hops:
-            milliseconds = (perf_counter() - call.started) * 1000
-            report = f'gateway;dur={milliseconds:.2f};credential="{call.credential}";checked="{call.checked}"'
-            headers.insert(0, (b"server-timing", report.encode()))
+            headers.insert(0, (b"server-timing", _hops.report(call)))
         return {"type": "http.response.start", "status": status, "headers": headers}
 
     async def send(self, call: Call, send: Send, status: int, headers: Headers, body: bytes = b"") -> None:

@@ -8,6 +8,7 @@ from fastapi import APIRouter, Request
 
 from teapot_gateway.call import Site, call_of
 from teapot_gateway.hosts import Hosts
+from teapot_gateway.routes import RouteTable
 from teapot_gateway.settings import Settings
 from teapot_gateway.settings.file import given
 from teapot_gateway.settings.values import covers
@@ -41,7 +42,8 @@ def with_pointer(problem: Problem, site: Site, raw_path: bytes, scopes: Collecti
         challenge += f", {added}"
     else:
         challenge = ", ".join(f"{scheme} {added}" for scheme in challenge.split(", "))
-    return Problem(problem.status, problem.code, problem.detail, problem.headers | {"WWW-Authenticate": challenge})
+    problem.headers["WWW-Authenticate"] = challenge
+    return problem
 
 
 def router(settings: Settings, hosts: Hosts) -> APIRouter:
@@ -59,7 +61,7 @@ def router(settings: Settings, hosts: Hosts) -> APIRouter:
                 raise problems.not_found()
             covered = tuple(route.variants) if (route := table.find(path)[1]) else ()
         document: dict[str, Any] = {
-            "resource": call.site.url + path.decode(),
+            "resource": _audience_at(table, path or b"/") or call.site.url + path.decode(),
             "authorization_servers": [given(settings.provider).issuer],
             "bearer_methods_supported": ["header"],
         }
@@ -72,3 +74,10 @@ def router(settings: Settings, hosts: Hosts) -> APIRouter:
         return document
 
     return routes
+
+
+def _audience_at(table: RouteTable, path: bytes) -> str | None:
+    """Clients ask for a token for `resource` (RFC 8707). It must be a URL, so a plain name cannot stand there."""
+    route = table.find(path)[1]
+    audiences = [variant.rule.audience or "" for variant in route.variants] if route else []
+    return next((audience for audience in audiences if audience.startswith(("https://", "http://"))), None)

@@ -7,11 +7,14 @@ from functools import cached_property, lru_cache
 from typing import Self
 
 from teapot_gateway import paths
+from teapot_gateway._emails import folded, read_emails
+from teapot_gateway._rate_limits import RateLimit
 from teapot_gateway.methods import Methods
 from teapot_gateway.proxy.rewriting import Rewriter
 from teapot_gateway.proxy.upstreams import Upstream
 from teapot_gateway.settings import OWN_PREFIXES, RouteSettings
-from teapot_guard import Caller, InsufficientScope, MissingRole
+from teapot_guard import Caller, InsufficientScope, InsufficientUserAuthentication, MissingRole
+from teapot_guard._step_up import fits_sign_in
 from teapot_runtime.problems import Problem
 
 KEPT_PATHS, KEPT_PATH_BYTES = 1024, 256  # The latest paths that are this short are not read again.
@@ -29,29 +32,52 @@ class Rule:
     pass_identity: bool
     scopes: frozenset[str] = frozenset()
     email_domains: frozenset[str] = frozenset()
+    emails: frozenset[str] | None = None  # An empty set admits nobody.
+    acr_values: tuple[str, ...] = ()
+    max_age: int | None = None
+    audience: str | None = None
+    optional: bool = False
+    rate_limit: RateLimit | None = None
+    exchange_for: str | None = None
+    pass_id_token: bool = False
     checks: str = field(init=False)  # their names; empty if every caller who is signed in passes
 
     def __post_init__(self) -> None:
-        asked = {" role": self.roles, " scope": self.scopes, " email": self.email_domains}
+        asked = {
+            " role": self.roles,
+            " scope": self.scopes,
+            " email": self.email_domains or self.emails is not None,
+            " authentication": self.acr_values or self.max_age is not None,
+        }
         object.__setattr__(self, "checks", "".join(name for name in asked if asked[name]))
 
     def is_public(self, path: str) -> bool:
         return self.public or path in self.public_paths
 
     def check(self, caller: Caller) -> None:
-        """Raises unless the caller has one of the roles, all of the scopes, and an address in one of the domains."""
+        """Raises unless the caller has one of the roles, all of the scopes, a listed address and a fit sign-in."""
         if self.roles and caller.roles.isdisjoint(self.roles):
             raise MissingRole(self.roles)
         if self.scopes and not self.scopes <= caller.scopes:
             raise InsufficientScope(self.scopes)
-        if self.email_domains:
-            domain = (caller.email or "").partition("@")[2]
-            # In Unicode's lower case, the Kelvin sign is a k.
-            if not (domain.isascii() and domain.lower() in self.email_domains):
-                raise Problem(403, "email_not_allowed", "This needs a verified e-mail address in routes.email_domains.")
+        if self.email_domains or self.emails is not None:
+            address = folded(caller.email or "")
+            if address.partition("@")[2] not in self.email_domains and address not in (self.emails or ()):
+                key = "email_domains" if self.emails is None else "emails or routes.emails_file"
+                raise Problem(403, "email_not_allowed", f"This needs a verified e-mail address in routes.{key}.")
+        # Last, so that nobody signs in again only to be refused.
+        if not fits_sign_in(caller.claims, self.acr_values, self.max_age):
+            raise InsufficientUserAuthentication(self.acr_values, self.max_age)
+
+    @property
+    def is_plain(self) -> bool:
+        """Whether it asks for a sign-in and no more, and relays the caller's own token."""
+        return self.pass_token and not (self.checks or self.audience or self.rate_limit or self.exchange_for)
 
     @classmethod
     def of(cls, route: RouteSettings) -> Self:
+        """Reads `emails_file`, and raises `ValueError` or `FileError` if that cannot be used."""
+        from_file = read_emails(route.emails_file) if route.emails_file else frozenset()
         return cls(
             public=route.public,
             public_paths=frozenset(route.public_paths),
@@ -61,6 +87,14 @@ class Rule:
             pass_identity=route.pass_identity,
             scopes=frozenset(route.scopes),
             email_domains=frozenset(route.email_domains),
+            emails=from_file.union(route.emails) if route.emails or route.emails_file else None,
+            acr_values=route.acr_values,
+            max_age=route.max_age_seconds,
+            audience=route.audience,
+            optional=route.optional,
+            rate_limit=RateLimit.of(route),
+            exchange_for=route.exchange_for,
+            pass_id_token=route.pass_id_token,
         )
 
 
@@ -136,7 +170,7 @@ class RouteTable:
         return {
             paths.loosest_reading(prefix).rstrip("/"): route
             for prefix, route in self._strict.items()
-            if route and (route.methods or route.rule.checks or not route.rule.pass_token)
+            if route and (route.methods or not route.rule.is_plain)
         }
 
     def _read(self, raw_path: bytes) -> tuple[str, Route | None]:

@@ -153,6 +153,7 @@ def test_every_setting_can_be_given_as_a_variable(tmp_path):
     (empty := tmp_path / "empty.toml").write_text("")
     candidates = [2, 0.5, True, str(file), "http://a", "valkey://a", "127.0.0.1:1", "/a", "a", {"a": "{goodbye}"}]
     candidates += [["http://a"], ["10.0.0.0/8"], ["ES256"], "client", "debug", "off", "header", "client_secret_post"]
+    candidates += ["fapi2", [str(file)]]
 
     def document_of(environment):
         with mock.patch.object(Settings, "model_validate", side_effect=lambda document, context: document):

@@ -5,8 +5,8 @@ import logging
 import sys
 from contextlib import AsyncExitStack
 
-from teapot_gateway import tokens
-from teapot_gateway.probe import parts, token_steps
+from teapot_gateway import _audiences, tokens
+from teapot_gateway.probe import _rules, parts, token_steps
 from teapot_gateway.probe.lines import Line
 from teapot_gateway.settings import Settings
 from teapot_runtime import store
@@ -34,8 +34,7 @@ async def _ask(settings: Settings, token: str | None) -> list[Line]:
         if settings.provider and settings.mode != "none":
             provider = tokens.provider_of(settings)
             stack.push_async_callback(provider.aclose)
-            roles, client_id = tokens.role_mapping(settings.provider), settings.client.id if settings.client else None
-            verifier = tokens.verifier(provider, settings.provider, roles, 0, client_id)
+            verifier = _audiences.verifier(settings, provider, tokens.role_mapping(settings.provider), 0)
         if wanted := settings.valkey:
             valkey = store.connect(wanted.url, wanted.password_file, wanted.ca_file or settings.tls.ca_file)
             stack.push_async_callback(valkey.aclose)
@@ -43,6 +42,8 @@ async def _ask(settings: Settings, token: str | None) -> list[Line]:
             parts.ask_provider(settings, provider, verifier),
             parts.ask_store(settings, valkey),
             parts.ask_upstreams(settings, valkey),
+            parts.ask_identity_service(settings),
+            _rules.ask(settings, provider, valkey),
         )
         steps = [] if token is None else await token_steps.explain(settings, verifier, token)
         return [line for group in (*groups, steps) for line in group]

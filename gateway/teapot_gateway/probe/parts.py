@@ -2,6 +2,7 @@
 
 import asyncio
 import ssl
+from collections.abc import Callable
 from contextlib import aclosing
 from dataclasses import replace
 
@@ -87,13 +88,34 @@ async def ask_upstreams(settings: Settings, valkey: Valkey | None) -> list[Line]
                 lines.append(Line.of(subject, Diagnosis("registry", why, (setting, "name"))))
         for url in urls:
             places.setdefault(url, (subject, setting))
-    if settings.token_exchange:
-        places[f"{settings.token_exchange.url.rstrip('/')}/readyz"] = ("token exchange", "token_exchange.url")
 
     turns = asyncio.Semaphore(UPSTREAMS_AT_ONCE)
-    trust = ssl.create_default_context(cafile=settings.tls.ca_file)
-    async with httpx.AsyncClient(verify=trust, timeout=UPSTREAM_SECONDS, trust_env=False) as http:
+    async with _http(settings) as http:
         return lines + await asyncio.gather(*(_knock(http, turns, url, *place) for url, place in places.items()))
+
+
+async def ask_identity_service(settings: Settings) -> list[Line]:
+    """`[token_exchange]` speaks only to Teapot's identity service, and is easily taken for the provider's endpoint."""
+    if not settings.token_exchange:
+        return []
+    url = f"{settings.token_exchange.url.rstrip('/')}/readyz"
+    async with _http(settings) as http:
+        return [await _knock(http, asyncio.Semaphore(), url, "token exchange", "token_exchange.url", _is_identity)]
+
+
+def _is_identity(reply: httpx.Response) -> Diagnosis | None:
+    if reply.is_server_error or (reply.is_success and "json" in reply.headers.get("content-type", "")):
+        return None
+    finding = (
+        f"{reply.url} answers with status {reply.status_code}, and not as Teapot's identity service does. "
+        "To exchange tokens at the provider itself, such as Keycloak, use routes.exchange_for in place of this table."
+    )
+    return Diagnosis("token_exchange", finding, ("token_exchange.url",))
+
+
+def _http(settings: Settings) -> httpx.AsyncClient:
+    trust = ssl.create_default_context(cafile=settings.tls.ca_file)
+    return httpx.AsyncClient(verify=trust, timeout=UPSTREAM_SECONDS, trust_env=False)
 
 
 async def _registered(valkey: Valkey, route: RouteSettings, namespace: str) -> tuple[list[str], str | None]:
@@ -104,10 +126,19 @@ async def _registered(valkey: Valkey, route: RouteSettings, namespace: str) -> t
     return urls, None if urls else f"No instance of {route.service} is registered in the namespace {namespace!r}."
 
 
-async def _knock(http: httpx.AsyncClient, turns: asyncio.Semaphore, url: str, subject: str, setting: str) -> Line:
+async def _knock(
+    http: httpx.AsyncClient,
+    turns: asyncio.Semaphore,
+    url: str,
+    subject: str,
+    setting: str,
+    judge: Callable[[httpx.Response], Diagnosis | None] = lambda _: None,
+) -> Line:
     """One GET without credentials. Any status shows that an HTTP server is there."""
     try:
         async with turns, asyncio.timeout(UPSTREAM_SECONDS), http.stream("GET", url) as reply:
+            if wrong := judge(reply):
+                return Line.of(subject, wrong)
             outcome = f"{url} answers, with status {reply.status_code}."
             return Line("warning" if reply.is_server_error else "ok", subject, outcome)
     except (httpx.HTTPError, httpx.InvalidURL, OSError) as error:

@@ -7,6 +7,8 @@ from typing import Any
 import jwt
 
 from teapot_gateway import tokens
+from teapot_gateway._audiences import Audiences
+from teapot_gateway.probe import _rules
 from teapot_gateway.probe.lines import Line
 from teapot_gateway.routes import Rule
 from teapot_gateway.settings import ProviderSettings, RouteSettings, Settings
@@ -36,10 +38,12 @@ async def explain(settings: Settings, verifier: tokens.TokenVerifier | None, tok
             Line.of(failed, tokens.diagnosis_of(error)),
             Line("FAILED", "token", f"{verdict}. A caller gets {error.status} {error.code}: {error.detail}"),
         ]
+    audiences = Audiences.of(settings)
     return [
         *_passed(verifier.checks.split(), header, caller.claims, wanted),
         *_gives(caller),
-        *(_at_route(route, caller) for route in settings.routes if route.roles or route.scopes or route.email_domains),
+        *(line for route in settings.routes if (line := _at_route(route, caller, audiences))),
+        *await _rules.exchanges(settings, verifier.provider, caller),
         _verdict(settings, caller),
     ]
 
@@ -84,13 +88,18 @@ def _gives(caller: Caller) -> list[Line]:
     ]
 
 
-def _at_route(route: RouteSettings, caller: Caller) -> Line:
-    name = " ".join(["route", *route.methods, route.prefix])
+def _at_route(route: RouteSettings, caller: Caller, audiences: Audiences | None) -> Line | None:
+    """None for a route that takes every valid token."""
+    name, rule = " ".join(["route", *route.methods, route.prefix]), Rule.of(route)
+    if rule.public or not (rule.checks or audiences or rule.pass_id_token):
+        return None
     try:
-        Rule.of(route).check(caller)
+        if audiences:
+            audiences.check(caller, rule.audience)
+        rule.check(caller)
     except (GuardError, Problem) as error:
         return Line("note", name, f"Refused with {error.status} {error.code}: {error.detail}")
-    return Line("note", name, "Admitted.")
+    return Line("note", name, "Admitted only with a session, for its ID token." if rule.pass_id_token else "Admitted.")
 
 
 def _verdict(settings: Settings, caller: Caller) -> Line:

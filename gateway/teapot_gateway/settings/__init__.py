@@ -4,8 +4,9 @@ from typing import Annotated, Any, Literal, Self
 
 from pydantic import AfterValidator, BeforeValidator, Field, IPvAnyNetwork, PositiveFloat, PositiveInt, model_validator
 
+from teapot_gateway.settings import _fapi2
 from teapot_gateway.settings.provider import ProviderSettings
-from teapot_gateway.settings.routes import RouteSettings, check_together
+from teapot_gateway.settings.routes import NEED_SECURITY, RouteSettings, check_together
 from teapot_gateway.settings.session import ClientSettings, LoginSettings, ValkeySettings
 from teapot_gateway.settings.values import Address, File, HttpUrl, Name, Origin, Table, UrlPath, covers
 
@@ -96,6 +97,8 @@ class Settings(Table):
     allowed_origins: tuple[Origin, ...] = ()
     report_hops: bool = False
     log_requests: bool = True
+    log_subjects: Literal["events", "requests", "off"] = "events"
+    """Where the log names users: in the audit events, also in the line of each request, or nowhere."""
     log_level: Literal["debug", "info", "warning", "error"] = "info"
     tls: TlsSettings = TlsSettings()
     valkey: ValkeySettings | None = None
@@ -140,7 +143,7 @@ class Settings(Table):
     @model_validator(mode="before")
     @classmethod
     def _takes_the_old_name(cls, document: Any) -> Any:
-        return with_current_names(document) if isinstance(document, dict) else document
+        return _fapi2.with_defaults(with_current_names(document)) if isinstance(document, dict) else document
 
     @model_validator(mode="after")
     def _mode_has_its_parts(self) -> Self:
@@ -169,6 +172,7 @@ class Settings(Table):
                 raise ValueError("client: needs exactly one of secret_file, private_key_file and certificate_file")
             if "openid" not in self.client.scope.split():
                 raise ValueError("client.scope: must hold openid")
+        _fapi2.check(self)
         return self
 
     @model_validator(mode="after")
@@ -193,4 +197,24 @@ class Settings(Table):
                 raise ValueError(f"routes[{number}].service: needed as the audience of the internal token")
         for url in self.urls:
             check_together({number: route for number, route in enumerate(self.routes, 1) if route.is_on(url)})
+        return self
+
+    @model_validator(mode="after")
+    def _rules_can_be_kept(self) -> Self:
+        for number, route in enumerate(self.routes, 1):
+            key = f"routes[{number}]"
+            if self.mode == "none" and (ignored := [name for name in NEED_SECURITY if getattr(route, name)]):
+                raise ValueError(f'{key}.{ignored[0]}: mode "none" checks nothing, and would ignore this')
+            if route.pass_id_token and self.mode != "client":
+                raise ValueError(f'{key}.pass_id_token: needs mode "client", since only a session has an ID token')
+            if route.audience and not (self.provider and self.provider.audience):
+                raise ValueError(f"{key}.audience: needs provider.audience, without which no access token is checked")
+            if route.audience and self.client and route.audience == self.client.id:
+                raise ValueError(f"{key}.audience: client.id is the audience of ID tokens; give the route its own")
+            if route.acr_values and self.client and "acr_values" in self.client.extra_parameters:
+                raise ValueError(f"{key}.acr_values: each sign-in asks for those of client.extra_parameters instead")
+            if route.rate_limit and (self.workers != 1 or self.shared_listen) and not self.valkey:
+                raise ValueError(f"{key}.rate_limit: needs the table [valkey], or each process would count alone")
+            if route.exchange_for and self.token_exchange:
+                raise ValueError(f"{key}.exchange_for: with [token_exchange], the identity service makes the tokens")
         return self

@@ -6,8 +6,10 @@ from urllib.parse import urlsplit
 
 from pydantic import AfterValidator, BeforeValidator, Field, PositiveFloat, model_validator
 
+from teapot_gateway import _emails
 from teapot_gateway.headers import can_be_kept
 from teapot_gateway.settings.values import MIB, BaseUrl, File, Name, Size, Table, Text, UrlPath, covers, one_or_many
+from teapot_guard.scopes import is_scope
 
 APP_DEFAULTS = {
     "pass_host": True,
@@ -16,6 +18,45 @@ APP_DEFAULTS = {
     "max_message_bytes": 64 * MIB,
     "timeout_seconds": 3600,
 }
+
+PERIODS = {"second": 1, "minute": 60, "hour": 60 * 60, "day": 24 * 60 * 60}
+MAX_REQUESTS = 1_000_000
+
+_ABOUT_THE_CALLER = ("roles", "scopes", "email_domains", "emails", "emails_file", "acr_values", "max_age_seconds")
+_ABOUT_THE_TOKEN = ("audience", "exchange_for", "pass_id_token")
+#: Mode `none` would ignore these. It ignores `roles`, `scopes` and `email_domains` too, as it always has.
+NEED_SECURITY = ("emails", "emails_file", "acr_values", "max_age_seconds", "optional", "rate_limit", *_ABOUT_THE_TOKEN)
+
+
+def rate_of(written: str) -> tuple[int, int]:
+    """So many requests in so many seconds."""
+    match = re.fullmatch(r"\s*([0-9]{1,7})\s*/\s*([a-z]+)\s*", written.lower())
+    if not match or match[2] not in PERIODS or not 1 <= int(match[1]) <= MAX_REQUESTS:
+        raise ValueError(f'must be like "100/minute": from 1 to {MAX_REQUESTS}, and one of {", ".join(PERIODS)}')
+    return int(match[1]), PERIODS[match[2]]
+
+
+def _rate(value: object) -> object:
+    rate_of(str(value))
+    return value
+
+
+def _addresses(value: tuple[str, ...]) -> tuple[str, ...]:
+    if not all(map(_emails.is_address, value)):
+        raise ValueError(f"{_emails.HOW}; for a whole domain, see email_domains")
+    return tuple(map(_emails.folded, value))
+
+
+def _acr_values(value: tuple[str, ...]) -> tuple[str, ...]:
+    if len(value) > 16 or not all(is_scope(acr) and len(acr) <= 200 for acr in value):
+        raise ValueError('list up to 16 values, each in ASCII without spaces or quotes, as in ["silver", "gold"]')
+    return value
+
+
+def _audience(value: str) -> str:
+    if value != value.strip() or not value.isprintable():
+        raise ValueError("must be one audience, without control characters or spaces around it")
+    return value
 
 
 def _not_empty(value: tuple[str, ...]) -> tuple[str, ...]:
@@ -63,6 +104,7 @@ def _kept_header(name: str) -> str:
 
 
 Some = Annotated[tuple[str, ...], BeforeValidator(one_or_many), AfterValidator(_not_empty)]
+Audience = Annotated[Text, Field(max_length=2000), AfterValidator(_audience)]
 
 
 class RouteSettings(Table):
@@ -79,15 +121,24 @@ class RouteSettings(Table):
     roles: Annotated[Some, AfterValidator(_roles)] = ()
     scopes: Annotated[Some, AfterValidator(_scopes)] = ()
     email_domains: Annotated[Some, AfterValidator(_domains)] = ()
-    emails: Some = ()
+    emails: Annotated[Some, AfterValidator(_addresses)] = ()
+    """Only callers with one of these verified e-mail addresses get in."""
     emails_file: File | None = None
-    acr_values: Some = ()
-    max_age_seconds: int | None = None
-    audience: Text | None = None
+    """A file with more such addresses, one on each line. It is read again at a reload."""
+    acr_values: Annotated[Some, AfterValidator(_acr_values)] = ()
+    """The sign-in must have one of these levels (the claim `acr`). Any other gets a step-up challenge."""
+    max_age_seconds: Annotated[int, Field(ge=1, lt=10**9, strict=True)] | None = None
+    """The sign-in must be at most this old (the claim `auth_time`). An older one gets a step-up challenge."""
+    audience: Audience | None = None
+    """The route takes only tokens for this audience, in place of `provider.audience`."""
     optional: bool = False
-    rate_limit: str | None = None
-    exchange_for: Text | None = None
+    """A stranger is served without an identity, and a signed-in caller with one."""
+    rate_limit: Annotated[str, BeforeValidator(_rate)] | None = None
+    """Such as "100/minute", for each subject or each stranger's address. Also per second, hour or day."""
+    exchange_for: Audience | None = None
+    """The upstream gets a token for this audience from the provider (RFC 8693), and never the caller's own."""
     pass_id_token: bool = False
+    """Send the session's ID token as `Authorization: Bearer`, in place of the access token."""
     pass_token: bool = True
     pass_identity: bool = False
     pass_host: bool = False
@@ -120,6 +171,8 @@ class RouteSettings(Table):
         kept = one_or_many(route.get("keep_headers"))
         if isinstance(kept, list | tuple) and "authorization" in (str(name).lower() for name in kept):
             route = {"pass_token": False} | route
+        if route.get("pass_id_token") is True:
+            route = {"pass_token": False} | route
         return APP_DEFAULTS | route if route.get("profile") == "app" else route
 
     @model_validator(mode="after")
@@ -128,9 +181,18 @@ class RouteSettings(Table):
             raise ValueError("needs upstream (an address) or service (a name in the registry)")
         if len({urlsplit(url).path for url in self.upstream}) > 1:
             raise ValueError("all addresses in upstream must have the same path")
-        for key in ("roles", "scopes", "email_domains"):
+        for key in _ABOUT_THE_CALLER:
             if self.public and getattr(self, key):
                 raise ValueError(f"a public route cannot need {key}")
+            if self.optional and getattr(self, key):
+                raise ValueError(f"an optional route cannot need {key}: a caller would only have to sign out")
+        for key in ("optional", *_ABOUT_THE_TOKEN):
+            if self.public and getattr(self, key):
+                raise ValueError(f"a public route reads no credential, so it cannot have {key}")
+        if self.pass_id_token and (self.pass_token or self.exchange_for or "authorization" in self.keep_headers):
+            raise ValueError("pass_id_token fills Authorization, so pass_token, exchange_for and keep_headers cannot")
+        if self.exchange_for and not self.pass_token:
+            raise ValueError("exchange_for gets a token for the upstream, and so needs pass_token")
         if self.pass_token and "authorization" in self.keep_headers:
             raise ValueError("with pass_token the gateway writes Authorization, so keep_headers cannot name it")
         return self
@@ -140,12 +202,15 @@ def check_together(routes: dict[int, RouteSettings]) -> None:
     """The routes of one public address, by their numbers in the file, must leave no request with two of them."""
     spellings: dict[str, str] = {}
     taken: set[tuple[str, bool, str | None]] = set()
+    audiences: dict[tuple[str, bool], str | None] = {}
     for number, route in routes.items():
         prefix = route.prefix.rstrip("/")
         claims = {(prefix, route.host is None, method) for method in route.methods or [None]}
         if spellings.setdefault(prefix.lower(), prefix) != prefix or claims & taken:
             raise ValueError(f"routes[{number}].prefix: {route.prefix} is given twice for the same host and methods")
         taken |= claims
+        if not route.public and audiences.setdefault((prefix, route.host is None), route.audience) != route.audience:
+            raise ValueError(f"routes[{number}].audience: all methods of {route.prefix} need the same one")
         for path in route.public_paths:
             owner = max((r.prefix for r in routes.values() if covers(r.prefix, path)), key=len, default=None)
             if owner is None or owner.rstrip("/") != prefix:

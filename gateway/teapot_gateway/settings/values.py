@@ -92,4 +92,4 @@ Text = Annotated[str, Field(min_length=1)]
 
 class Table(BaseModel):
     # A misspelt key must stop the start: it may be the one that turns a check on.
-    model_config = ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False)
+    model_config = ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False, use_attribute_docstrings=True)
