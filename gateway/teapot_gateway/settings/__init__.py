@@ -31,8 +31,11 @@ MAX_WORKERS = 64
 
 class TlsSettings(Table):
     certificate_file: File | None = None
+    """The certificate chain with which the gateway serves HTTPS, in PEM form. It needs `key_file`."""
     key_file: File | None = None
-    ca_file: File | None = None  # trusted for the provider and the upstreams, in place of the system's roots
+    """The private key of that certificate, in PEM form and without a password."""
+    ca_file: File | None = None
+    """The certificate authorities to trust for the provider and the upstreams, in place of the system's roots."""
 
     @model_validator(mode="after")
     def _paired(self) -> Self:
@@ -43,21 +46,32 @@ class TlsSettings(Table):
 
 class TokenExchangeSettings(Table):
     url: HttpUrl
-    replicas: tuple[Origin, ...] = ()  # called in turn, in place of `url`
+    """The address of the identity service, which exchanges a caller's token for an internal token."""
+    replicas: tuple[Origin, ...] = ()
+    """The addresses of the identity service's replicas. They are called in turn, in place of `url`."""
     secret_file: File
+    """The file with the gateway's secret at the identity service."""
     cache_size: Annotated[int, Field(ge=0)] = 30_000
+    """How many internal tokens are kept for reuse. With 0, each request causes an exchange."""
 
 
 class ForwardAuthSettings(Table):
     secret_file: File | None = None
-    admit_public: bool = False  # only if the proxy overwrites the headers that name the address
+    """The file with a secret that a proxy sends as `X-Teapot-Proxy-Secret` to get the upstream's token."""
+    admit_public: bool = False
+    """Admit strangers to public routes and paths. Safe only if the proxy overwrites the headers that name the
+    address."""
 
 
 class LimitSettings(Table):
-    max_in_flight: PositiveInt = 1024  # for each upstream
-    max_streams: PositiveInt = 10_000  # WebSockets and event streams, for each upstream
+    max_in_flight: PositiveInt = 1024
+    """How many requests to one upstream may be under way at once. Further ones get 503."""
+    max_streams: PositiveInt = 10_000
+    """How many WebSockets and event streams to one upstream may be open at once."""
     connect_seconds: PositiveFloat = 2
-    body_seconds: PositiveFloat = 10  # the longest pause in a request's body
+    """How long the gateway tries to connect to one instance of an upstream."""
+    body_seconds: PositiveFloat = 10
+    """The longest pause in a request's body. After it, the caller gets 408."""
 
 
 def with_current_names(document: dict[str, Any]) -> dict[str, Any]:
@@ -85,32 +99,60 @@ def _workers(value: object) -> object:
 
 class Settings(Table):
     mode: Literal["client", "resource-server", "none"]
+    """`client` signs users in and keeps their sessions, `resource-server` checks the callers' own tokens, and `none`
+    checks nothing."""
     name: Name = "gateway"
+    """Names the session cookie and the keys in Valkey. It must be the same on all replicas."""
     public_url: Origin
+    """The origin at which browsers reach the gateway. With `https`, cookies are `Secure` and begin with `__Host-`."""
     other_urls: Annotated[tuple[Origin, ...], Field(max_length=100)] = ()
+    """Further origins that this gateway serves. The request's host picks one of them."""
     own_prefix: Annotated[UrlPath, AfterValidator(_own_prefix)] | None = None
+    """A path such as `/_teapot`. The gateway's own routes move there from `/auth`, `/healthz`, `/readyz` and
+    `/goodbye`."""
     listen: Address = "127.0.0.1:8080"
+    """The host and port on which the gateway listens."""
     shared_listen: Address | None = None
+    """A second host and port, which other gateways on this machine serve too."""
     metrics_listen: Address | None = None
+    """The host and port at which Prometheus finds `/metrics`. Without it, no metrics are served."""
     workers: Annotated[int | Literal["auto"], BeforeValidator(_workers)] = 1
+    """How many processes serve `listen`, or `"auto"` for one on each core."""
     trusted_proxies: tuple[IPvAnyNetwork, ...] = ()
+    """The addresses or networks of proxies whose forwarding and identity headers are passed on."""
     allowed_origins: tuple[Origin, ...] = ()
+    """Other origins whose scripts may call the gateway with credentials, and open WebSockets."""
     report_hops: bool = False
+    """Say in the header `Server-Timing` what was checked. This is meant for demos."""
     log_requests: bool = True
+    """Write one JSON line for each request. It has no query and no headers."""
     log_subjects: Literal["events", "requests", "off"] = "events"
     """Where the log names users: in the audit events, also in the line of each request, or nowhere."""
     log_level: Literal["debug", "info", "warning", "error"] = "info"
+    """The least severe level that is logged. Request lines and audit events have the level `info`."""
     tls: TlsSettings = TlsSettings()
+    """The gateway's own certificate, and the certificate authorities that it trusts."""
     valkey: ValkeySettings | None = None
+    """The Valkey or Redis server that replicas and workers share. Without it, sessions are kept in memory."""
     provider: ProviderSettings | None = None
+    """The identity provider, and which of its tokens are accepted."""
     client: ClientSettings | None = None
+    """The OAuth client with which users sign in."""
     login: LoginSettings | None = None
+    """The sessions of mode `client`."""
     dpop: Literal["off", "optional", "required"] = "off"
+    """Whether callers may, or must, bring tokens that are bound to a key (RFC 9449). With `token_exchange` they always
+    must."""
     token_exchange: TokenExchangeSettings | None = None
+    """With this table, upstreams get internal tokens from the identity service, and never the caller's own token."""
     forward_auth: ForwardAuthSettings | None = None
+    """How `/auth/verify` answers another proxy that asks whether a request may pass."""
     limits: LimitSettings = LimitSettings()
+    """Limits on concurrent requests and on waiting."""
     routes: Annotated[tuple[RouteSettings, ...], Field(max_length=1000)] = ()
-    demo: dict[str, Any] | None = None  # turns on the SPA and the greetings, and is handed to the SPA as it is
+    """Which upstream serves a request, and who may make it. The route with the longest matching prefix is used."""
+    demo: dict[str, Any] | None = None
+    """Turns on the demo's SPA and greetings. The table's content is public at `/auth/config`."""
 
     @property
     def urls(self) -> tuple[str, ...]:

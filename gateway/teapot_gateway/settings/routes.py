@@ -109,18 +109,34 @@ Audience = Annotated[Text, Field(max_length=2000), AfterValidator(_audience)]
 
 class RouteSettings(Table):
     prefix: UrlPath
+    """The paths of this route, by whole segments: `/api` covers `/api` and `/api/x`, but not `/apiary`."""
     host: Annotated[str, AfterValidator(_host)] | None = None
+    """Serve the route only on this host of `public_url` or `other_urls`. By default it is served on all of them."""
     methods: Annotated[Some, AfterValidator(_methods)] = ()
+    """The methods that this route takes, and by default all. `GET` includes `HEAD`."""
     upstream: Annotated[tuple[BaseUrl, ...], BeforeValidator(one_or_many)] = ()
-    service: Name | None = None  # found in the registry unless `upstream` is given; the audience of internal tokens
+    """The upstream's address, or a list of addresses to balance over. A path in it goes before the request's path."""
+    service: Name | None = None
+    """Without `upstream`, the name to find in the registry. With `[token_exchange]`, also the internal token's
+    audience."""
     profile: Literal["api", "app"] = "api"
+    """`app` suits a whole web application. It turns on `pass_host` and `lenient_paths`, and raises the limits on size
+    and time."""
     strip_prefix: bool = False
+    """Remove the prefix from the path, and send it as `X-Forwarded-Prefix`."""
     lenient_paths: bool = False
+    """Forward paths such as `/@shop%2fpkg`, if every way to read them stays in this route. Profile `app` turns this
+    on."""
     public: bool = False
+    """Anybody may call this route, and no credential is forwarded."""
     public_paths: tuple[UrlPath, ...] = ()
+    """Exact paths within this route that anybody may call. No credential is forwarded for them."""
     roles: Annotated[Some, AfterValidator(_roles)] = ()
+    """The caller needs one of these roles, each written as `NAMESPACE:ROLE`."""
     scopes: Annotated[Some, AfterValidator(_scopes)] = ()
+    """The access token needs all of these scopes."""
     email_domains: Annotated[Some, AfterValidator(_domains)] = ()
+    """The caller needs a verified e-mail address in one of these domains. A subdomain does not count."""
     emails: Annotated[Some, AfterValidator(_addresses)] = ()
     """Only callers with one of these verified e-mail addresses get in."""
     emails_file: File | None = None
@@ -140,14 +156,22 @@ class RouteSettings(Table):
     pass_id_token: bool = False
     """Send the session's ID token as `Authorization: Bearer`, in place of the access token."""
     pass_token: bool = True
+    """Send the access token to the upstream. This is off by default with `pass_id_token`, or if `keep_headers` names
+    `Authorization`."""
     pass_identity: bool = False
+    """Send the caller's identity to the upstream in headers such as `X-Forwarded-User`."""
     pass_host: bool = False
+    """Send the public host as `Host`, in place of the upstream's own. Profile `app` turns this on."""
     keep_headers: Annotated[
         tuple[Annotated[str, AfterValidator(_kept_header)], ...], BeforeValidator(one_or_many), Field(max_length=64)
     ] = ()
+    """Request headers to forward although the gateway would otherwise drop them."""
     max_body_bytes: Size = MIB
+    """The largest request body, in bytes or as a size such as `"10MB"`. With profile `app`, the default is 1 GiB."""
     max_message_bytes: Size = MIB
+    """The largest WebSocket message in either direction. With profile `app`, the default is 64 MiB."""
     timeout_seconds: PositiveFloat = 30
+    """The longest silence of the upstream, before or within a reply. With profile `app`, the default is 3,600."""
 
     @property
     def base_path(self) -> str:
