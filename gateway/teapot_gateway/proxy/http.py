@@ -7,12 +7,15 @@ from functools import partial
 
 from starlette.types import Receive, Send
 
-from teapot_gateway._caching import keep_private
+from teapot_gateway import _dpop
+from teapot_gateway._caching import keep_apart, keep_private
+from teapot_gateway._step_up import follow_challenge
 from teapot_gateway.call import SAFE_METHODS, Call
 from teapot_gateway.gate import Gate
 from teapot_gateway.headers import Headers, for_caller
 from teapot_gateway.proxy import upstreams
 from teapot_gateway.proxy._callers import Watch, who_is
+from teapot_gateway.proxy._proofs import Proofs, not_repeated, proofs_for
 from teapot_gateway.proxy.body import CallerLeft, RequestBody
 from teapot_gateway.proxy.pool import MAX_BUFFERED_BYTES, Broken, Connection, Pool, TimedOut, Unreachable
 from teapot_gateway.replies import Replies
@@ -38,7 +41,8 @@ class Proxy:
         if not shares.take(who):
             raise upstream.no_place()
         try:
-            origin, connection = await self._ask(call, route, credentials, body, who)
+            ask = self._ask_with_proofs if call.caller and call.caller.key_thumbprint else self._ask
+            origin, connection = await ask(call, route, credentials, body, who)
         except BaseException:
             shares.give_back(who)
             raise
@@ -46,8 +50,12 @@ class Proxy:
             headers = for_caller(connection.headers, call.site.reserved_cookies)
             if 200 < connection.status < 400:
                 headers = route.rewriter.reply_headers(call, headers, route.upstream.instances.urls)
-            if call.caller:
+            if route.rule.optional:
+                keep_apart(headers)
+            elif call.caller:
                 keep_private(headers)
+            if connection.status == 401:
+                follow_challenge(call, route.rule, headers)
             await send(self._replies.start(call, connection.status, headers))
             if connection.complete:
                 await send({"type": "http.response.body", "body": connection.take()})
@@ -65,8 +73,28 @@ class Proxy:
             shares.give_back(who)
             self._release(call, origin, connection, body, who)
 
-    async def _ask(
+    async def _ask_with_proofs(
         self, call: Call, route: Route, credentials: Headers, body: RequestBody | None, who: str
+    ) -> tuple[str, Connection]:
+        """A service that demands a nonce has not acted, so a request of any method can be sent again."""
+        proofs = proofs_for(call, route, credentials)
+        for _ in range(_dpop.MAX_ATTEMPTS):
+            origin, connection = await self._ask(call, route, credentials, body, who, proofs)
+            if not (proofs and proofs.must_repeat(origin, connection.status, connection.headers)):
+                return origin, connection
+            self._release(call, origin, connection, body, who)
+            if body and body.streamed:
+                raise not_repeated(streamed=True)
+        raise not_repeated()
+
+    async def _ask(
+        self,
+        call: Call,
+        route: Route,
+        credentials: Headers,
+        body: RequestBody | None,
+        who: str,
+        proofs: Proofs | None = None,
     ) -> tuple[str, Connection]:
         """Send the request to one instance after another, as long as that is safe, until a reply begins."""
         instances, rewriter = route.upstream.instances, route.rewriter
@@ -80,7 +108,7 @@ class Proxy:
         tried: tuple[str, ...] = ()
         fresh = False
         for _ in range(upstreams.MAX_ATTEMPTS):
-            if (origin := instances.choose(tried)) is None:
+            if (origin := proofs.choose(tried) if proofs else instances.choose(tried)) is None:
                 break
             try:
                 connection = (not fresh and self._pool.reuse(origin, who)) or await self._pool.connect(origin)
@@ -93,8 +121,10 @@ class Proxy:
                 if GONE in call.scope:
                     raise CallerLeft
                 call.scope[WHEN_GONE] = connection.cancel
-                request = b"\r\n".join([start + (call.site.host if rewriter.pass_host else connection.host), *rest])
-                connection.begin(request, route.timeout_seconds, head_only=call.method == "HEAD")
+                head = start + (call.site.host if rewriter.pass_host else connection.host)
+                if proofs:
+                    head += b"\r\ndpop: " + proofs.for_instance(origin).encode()
+                connection.begin(b"\r\n".join([head, *rest]), route.timeout_seconds, head_only=call.method == "HEAD")
                 if body:
                     body.send_rest(connection)
                 while not connection.status:

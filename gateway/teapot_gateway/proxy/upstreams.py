@@ -1,5 +1,6 @@
 """A service behind the gateway: its instances, and how many requests it is working on."""
 
+from teapot_gateway._dpop import Nonces
 from teapot_gateway.headers import Headers
 from teapot_runtime._shares import Shares
 from teapot_runtime.discovery import DEAD_BEHIND_PROXY, Instances
@@ -11,11 +12,12 @@ MAX_ATTEMPTS = 3
 class Upstream:
     """Each has limits of its own, so that one stalled service cannot use up the gateway."""
 
-    __slots__ = ("instances", "max_in_flight", "places", "streams")
+    __slots__ = ("instances", "max_in_flight", "nonces", "places", "streams")
 
     def __init__(self, instances: Instances, max_in_flight: int, in_flight: int = 0, max_streams: int = 10_000) -> None:
         self.instances = instances
         self.max_in_flight = max_in_flight
+        self.nonces = Nonces()
         self.places, self.streams = Shares(max_in_flight), Shares(max_streams)
         for _ in range(in_flight):
             self.enter()
@@ -42,6 +44,7 @@ class Upstream:
         """After a reload, the requests of the earlier gateway still count."""
         self.places.count_with(earlier.places)
         self.streams.count_with(earlier.streams)
+        self.nonces = earlier.nonces
         self.instances.take_over(earlier.instances)
 
 

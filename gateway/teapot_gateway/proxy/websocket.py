@@ -12,12 +12,15 @@ from starlette.types import Receive, Send
 from websockets.asyncio.client import ClientConnection, connect
 from websockets.exceptions import ConnectionClosed, InvalidStatus, WebSocketException
 from websockets.frames import EXTERNAL_CLOSE_CODES, CloseCode
+from websockets.http11 import Response
 
+from teapot_gateway import _dpop
 from teapot_gateway.call import Call
 from teapot_gateway.gate import Gate
 from teapot_gateway.headers import Headers, for_caller
 from teapot_gateway.proxy import upstreams
 from teapot_gateway.proxy._callers import Watch, who_is
+from teapot_gateway.proxy._proofs import Proofs, not_repeated, proofs_for
 from teapot_gateway.proxy.body import CallerLeft
 from teapot_gateway.proxy.websocket_server import SET_LIMIT
 from teapot_gateway.routes import Route
@@ -30,6 +33,10 @@ log = logging.getLogger(__name__)
 # At debug level the library would log each handshake's headers, token included.
 _quiet = logging.getLogger(f"{__name__}.client")
 _quiet.setLevel(logging.WARNING)
+
+
+class _NonceDemanded(Exception):
+    """The upstream refused the handshake for the lack of a DPoP nonce, which is now known."""
 
 
 class _Connect(connect):
@@ -98,6 +105,15 @@ class WebSocketProxy:
         return CloseCode.POLICY_VIOLATION, "The session has ended."
 
     async def _connect(self, call: Call, route: Route, credentials: Headers) -> ClientConnection:
+        proofs = proofs_for(call, route, credentials)
+        for _ in range(_dpop.MAX_ATTEMPTS):
+            with suppress(_NonceDemanded):
+                return await self._shake_hands(call, route, credentials, proofs)
+        raise not_repeated()
+
+    async def _shake_hands(
+        self, call: Call, route: Route, credentials: Headers, proofs: Proofs | None
+    ) -> ClientConnection:
         instances, timeout = route.upstream.instances, route.timeout_seconds
         target = route.target(call.scope["raw_path"], call.scope["query_string"]).decode("latin-1")
         headers = [
@@ -106,7 +122,7 @@ class WebSocketProxy:
             if not name.startswith(b"sec-websocket-")
         ]
         tried: tuple[str, ...] = ()
-        while len(tried) < upstreams.MAX_ATTEMPTS and (origin := instances.choose(tried)):
+        while len(tried) < upstreams.MAX_ATTEMPTS and (origin := (proofs or instances).choose(tried)):
             url = urlsplit(origin)
             host = call.site.host.decode() if route.rewriter.pass_host else url.netloc
             tls: dict[str, Any] = {"ssl": self._tls, "server_hostname": url.hostname} if url.scheme == "https" else {}
@@ -115,7 +131,7 @@ class WebSocketProxy:
                     f"{'wss' if tls else 'ws'}://{host}{target}",
                     host=url.hostname,
                     port=url.port or (443 if tls else 80),
-                    additional_headers=headers,
+                    additional_headers=[*headers, ("dpop", proofs.for_instance(origin))] if proofs else headers,
                     subprotocols=call.scope["subprotocols"] or None,
                     user_agent_header=None,
                     proxy=None,
@@ -134,6 +150,8 @@ class WebSocketProxy:
                 tried += (origin,)
             except InvalidStatus as error:
                 status = error.response.status_code
+                if proofs and proofs.must_repeat(origin, status, _headers_of(error.response)):
+                    raise _NonceDemanded from None
                 detail = f"The service answered the WebSocket handshake with {status}."
                 raise Problem(status if 400 <= status < 500 else 502, "websocket_refused", detail) from None
             except (WebSocketException, ValueError):
@@ -154,6 +172,10 @@ async def _unless_caller_leaves(connecting: Awaitable[ClientConnection], receive
     finally:
         handshake.cancel()
         news.cancel()
+
+
+def _headers_of(reply: Response) -> Headers:
+    return [(name.lower().encode(), value.encode(errors="replace")) for name, value in reply.headers.raw_items()]
 
 
 def _acceptance(call: Call, upstream: ClientConnection) -> dict[str, object]:

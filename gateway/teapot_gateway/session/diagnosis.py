@@ -50,7 +50,7 @@ async def diagnose_store(settings: Settings, valkey: Valkey | None) -> list[Find
 async def try_credentials(client: Client) -> Finding | None:
     """Redeems a made-up code. None if the provider objects to the code, and not to the client."""
     try:
-        await client.redeem(secrets.token_urlsafe(32), Attempt("/"))
+        await client.redeem(secrets.token_urlsafe(32), Attempt("/", dpop_key=client.new_dpop_key()))
     except GrantRefused:
         pass
     except ProviderUnavailable as error:

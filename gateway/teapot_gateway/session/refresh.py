@@ -170,13 +170,16 @@ class Refresher:
         asked_at = time.time()
         try:
             if login.refresh_token:
-                response = await self._client.refresh(login.refresh_token)
+                # A session from before `client.dpop` is bound now: its refresh token belongs to no key.
+                dpop_key = login.dpop_key or self._client.new_dpop_key()
+                response = await self._client.refresh(login.refresh_token, dpop_key)
                 # Stored before anything can fail: checking the other tokens may need the provider's keys.
                 login = replace(login, refresh_token=text(response, "refresh_token") or login.refresh_token)
                 await insist(lambda: self._store.replace(login_id, login), self._hold_seconds)
-                renewed = await self._validator.refreshed(login, response, asked_at)
+                renewed = await self._validator.refreshed(replace(login, dpop_key=dpop_key), response, asked_at)
             else:
-                checked = await self._validator.refreshed(login, {"access_token": login.access_token}, asked_at)
+                held = {"access_token": login.access_token, "token_type": "DPoP" if login.dpop_key else "Bearer"}
+                checked = await self._validator.refreshed(login, held, asked_at)
                 renewed = replace(checked, expires_at=login.expires_at)
         except (GrantRefused, InvalidToken) as error:
             if isinstance(error, InvalidToken) and error.diagnosis and error.diagnosis.cause in _PASSING_CAUSES:
@@ -184,7 +187,7 @@ class Refresher:
                 raise ProviderUnavailable(detail, diagnosis=error.diagnosis) from None
             self._events["refresh_refused"] += 1
             log.info("A refresh was refused; the session has ended", extra={"cause": cause_of(error)})
-            await self._store.delete([login_id])
+            await self._store.delete([login_id], cause="refresh_refused")
             return None
         self._events["refreshed"] += 1
         return renewed if await insist(lambda: self._store.replace(login_id, renewed), self._hold_seconds) else None

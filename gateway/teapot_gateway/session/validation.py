@@ -12,10 +12,12 @@ from authlib.oidc.core.util import create_half_hash
 from joserfc.errors import ClaimError, JoseError
 from joserfc.jwt import JWTClaimsRegistry
 
-from teapot_gateway.session import lifetimes
+from teapot_gateway import _dpop
+from teapot_gateway.session import _authentication, lifetimes
 from teapot_gateway.session.storage import Session
 from teapot_gateway.settings import ProviderSettings
 from teapot_guard import MAX_TOKEN_LENGTH, Diagnosis, InvalidToken, Provider, Verifier
+from teapot_guard.claims import listed
 
 LOGOUT_EVENT = "http://schemas.openid.net/event/backchannel-logout"
 MAX_LOGOUT_TOKEN_SECONDS = 600
@@ -29,9 +31,9 @@ _NOT_ABOUT_THE_USER = frozenset({"scope", "scp", "cnf", "nonce", "at_hash", "c_h
 _CLOCK = ("leeway_seconds",)
 _MENDED_BY = {"iss": ("other_issuers",), "aud": ("client.id",), "exp": _CLOCK, "iat": _CLOCK, "nbf": _CLOCK}
 
-_is_bearer_token = re.compile(r"[!-~]+").fullmatch  # It goes into a header as it is.
+_is_token = re.compile(r"[!-~]+").fullmatch  # It goes into a header as it is.
 
-UserInfo = Callable[[str], Awaitable[dict[str, Any] | str]]
+UserInfo = Callable[..., Awaitable[dict[str, Any] | str]]  # takes the access token, and its DPoP key if it has one
 
 
 @dataclass(frozen=True)
@@ -57,6 +59,7 @@ class Validator:
         verifier: Verifier | None,
         scope: str = "",
         userinfo: UserInfo | None = None,
+        profile: Literal["fapi2"] | None = None,
     ) -> None:
         self._provider = provider
         self._settings = settings
@@ -64,20 +67,25 @@ class Validator:
         self._verifier = verifier
         self._scope = scope
         self._userinfo = userinfo
+        self._profile = profile
         #: Whether checking an access token again asks the provider about it.
         self.asks_provider = bool(userinfo or settings.introspection)
 
     async def check_issuer(self, iss: str | None) -> None:
         """RFC 9207 section 2.4, against mix-up attacks: `iss` must be right, and there if the provider sends it."""
         promised = (await self._provider.metadata()).get("authorization_response_iss_parameter_supported")
-        if iss not in self._provider.issuers and (iss is not None or promised):
+        if iss not in self._provider.issuers and (iss is not None or promised or self._profile):
             why = Diagnosis("issuer", f"The callback's iss is {iss!a:.200}.", _MENDED_BY["iss"])
             raise InvalidToken("The answer does not come from this gateway's identity provider.", diagnosis=why)
 
-    async def new_login(self, response: Mapping[str, Any], nonce: str, asked_at: float) -> Session:
+    async def new_login(
+        self, response: Mapping[str, Any], nonce: str, asked_at: float, dpop_key: str | None = None
+    ) -> Session:
         """OpenID Connect Core sections 3.1.3.5 and 3.1.3.7. `state` and PKCE are checked before the code is spent."""
-        access_token = _access_token(response)
+        access_token = _access_token(response, dpop_key)
         identity = await self._id_token(response.get("id_token"), access_token, nonce)
+        found = await self._claims_and_times(response, identity, self._scope, asked_at, dpop_key)
+        found["claims"] = _authentication.as_signed_in(found["claims"], identity, asked_at)
         return Session(
             access_token=access_token,
             refresh_token=text(response, "refresh_token"),
@@ -85,12 +93,13 @@ class Validator:
             subject=identity["sub"],
             sid=text(identity, "sid"),
             started_at=asked_at,
-            **await self._claims_and_times(response, identity, self._scope, asked_at),
+            dpop_key=dpop_key,
+            **found,
         )
 
     async def refreshed(self, login: Session, response: Mapping[str, Any], asked_at: float) -> Session:
         """OpenID Connect Core section 12.2: a new ID token is optional, and must name the same subject."""
-        access_token = _access_token(response)
+        access_token = _access_token(response, login.dpop_key)
         id_token = response.get("id_token") or login.id_token
         if id_token == login.id_token:  # checked when it came, and it may have expired since
             identity = _tidy(json.loads(base64.urlsafe_b64decode(id_token.split(".")[1] + "==")))
@@ -98,7 +107,9 @@ class Validator:
             identity = await self._id_token(id_token, access_token, nonce=None)
         if identity["sub"] != login.subject:
             raise InvalidToken("The refreshed ID token names another subject.")
-        renewed = await self._claims_and_times(response, identity, text(login.claims, "scope") or "", asked_at)
+        scope = text(login.claims, "scope") or ""
+        renewed = await self._claims_and_times(response, identity, scope, asked_at, login.dpop_key)
+        renewed["claims"] = _authentication.as_refreshed(renewed["claims"], login.claims, identity)
         return replace(login, access_token=access_token, id_token=id_token, **renewed)
 
     async def logout(self, token: str) -> Logout:
@@ -124,7 +135,7 @@ class Validator:
         return Logout(claim, value, str(claims["jti"]), valid_until, text(claims, "sub"))
 
     async def _id_token(self, token: object, access_token: str, nonce: str | None) -> dict[str, Any]:
-        """Several audiences need no `azp` since the second errata. `amr` and `auth_time` are not used, so not read."""
+        """Several audiences need no `azp` since the second errata."""
         if not isinstance(token, str):
             raise InvalidToken("The provider sent no ID token.")
         header, claims = await self._signed(token, "ID token", "iss", "aud", "iat", "exp")
@@ -134,6 +145,10 @@ class Validator:
             raise InvalidToken("The provider's ID token lacks this sign-in's nonce.")
         if claims.get("azp", self._client_id) != self._client_id:
             raise InvalidToken("The provider's ID token was issued to another client (azp).")
+        trusted = (self._client_id, self._settings.audience, *self._settings.other_audiences)
+        if self._profile and not all(name and name in trusted for name in listed(claims["aud"])):
+            why = Diagnosis("audience", f"The ID token's aud is {claims['aud']!a:.200}.", ("other_audiences",))
+            raise InvalidToken("The provider's ID token is also for an audience that is not trusted.", diagnosis=why)
         half_hash = create_half_hash(access_token, header["alg"].replace("Ed25519", "EdDSA"))
         if "at_hash" in claims and half_hash and str(claims["at_hash"]).rstrip("=") != half_hash.decode():
             raise InvalidToken("The provider's ID token belongs to another access token (at_hash).")
@@ -160,13 +175,15 @@ class Validator:
         return header, claims
 
     async def _claims_and_times(
-        self, response: Mapping[str, Any], identity: dict[str, Any], scope: str, asked_at: float
+        self, response: Mapping[str, Any], identity: dict[str, Any], scope: str, asked_at: float, dpop_key: str | None
     ) -> dict[str, Any]:
         access_token = response["access_token"]
         claims = _about_the_user(identity)
-        verified = dict((await self._verifier.verify(access_token)).claims) if self._verifier else {}
+        bound = {"key_thumbprint": _dpop.thumbprint(dpop_key)} if dpop_key else {}
+        verified = dict((await self._verifier.verify(access_token, **bound)).claims) if self._verifier else {}
         if self._userinfo:
-            claims = _overlaid(claims, await self._user(await self._userinfo(access_token), identity["sub"]))
+            reply = await (self._userinfo(access_token, dpop_key) if dpop_key else self._userinfo(access_token))
+            claims = _overlaid(claims, await self._user(reply, identity["sub"]))
         if not self._verifier:
             claims["scope"] = response.get("scope", scope)  # RFC 6749 section 5.1: left out if it is as asked for
         expires_at = lifetimes.access_expiry(response, verified, asked_at, self._settings.leeway_seconds)
@@ -211,9 +228,12 @@ def _overlaid(claims: dict[str, Any], later: Mapping[str, Any]) -> dict[str, Any
     return merged
 
 
-def _access_token(response: Mapping[str, Any]) -> str:
-    token = text(response, "access_token")
-    if not token or not _is_bearer_token(token) or str(response.get("token_type") or "bearer").lower() != "bearer":
+def _access_token(response: Mapping[str, Any], dpop_key: str | None) -> str:
+    token, kind = text(response, "access_token"), str(response.get("token_type") or "bearer").lower()
+    if dpop_key and kind != "dpop":  # A provider that knows no DPoP ignores the proof (RFC 9449 section 5).
+        why = Diagnosis("token_type", f"The provider's token_type is {kind!a:.40}, not DPoP.", ("client.dpop",))
+        raise InvalidToken("The provider did not bind the access token to the gateway's key.", diagnosis=why)
+    if not token or not _is_token(token) or not (dpop_key or kind == "bearer"):
         raise InvalidToken("The provider sent no bearer access token.")
     if len(token) > MAX_TOKEN_LENGTH:
         raise InvalidToken(f"The provider's access token is longer than {MAX_TOKEN_LENGTH} characters.")

@@ -14,14 +14,21 @@ class IntrospectionSettings(teapot_guard.IntrospectionSettings, Table):
     """With this table, the provider is asked about each access token (RFC 7662)."""
 
     client_secret_file: File
+    """The file with that client's secret."""
     url: HttpUrl | None = None
+    """The introspection endpoint. By default it comes from the discovery document."""
 
 
 class ProviderSettings(teapot_guard.ProviderSettings, Table):
     """The guard's settings, and what signing in adds. Addresses and files are written as in the other tables."""
 
     issuer: HttpUrl
+    """The provider's issuer, exactly as its tokens spell it."""
     inner_url: HttpUrl | None = None
+    """The issuer's URL as this process reaches it, if that differs from the public one."""
     introspection: IntrospectionSettings | None = None
+    """With this table, the provider is asked about each access token (RFC 7662)."""
     userinfo: bool = False
+    """In mode `client`, also ask the provider's UserInfo endpoint for a session's claims."""
     timeout_seconds: Annotated[float, Field(gt=0, le=60)] = 20
+    """How long a request to the token endpoint may take. A refresh gets at least three times as long."""

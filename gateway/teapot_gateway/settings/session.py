@@ -38,29 +38,50 @@ Parameters = Annotated[
 
 class ValkeySettings(Table):
     url: Annotated[str, Field(pattern=r"^((valkeys?|rediss?)(\+sentinel)?|unix)://", repr=False)]  # may hold a password
+    """The server's address, such as `valkey://HOST:6379`. Use `valkeys://` for TLS, `valkey+sentinel://` for Sentinel,
+    or `unix://`."""
     password_file: File | None = None
-    ca_file: File | None = None  # for valkeys://, beside the system's roots; tls.ca_file by default
+    """The file with the password for Valkey."""
+    ca_file: File | None = None
+    """Certificate authorities to trust for Valkey beside the system's roots. The default is `tls.ca_file`."""
 
 
 class ClientSettings(Table):
     """In mode `client`, the gateway's own registration. In mode `resource-server`, the SPA's: `id` and `scope`."""
 
     id: Text
-    profile: Literal["fapi2"] | None = None  # the FAPI 2.0 Security Profile
-    dpop: bool = False  # RFC 9449: the sessions' tokens are bound to a key of the gateway's
+    """The client's id at the provider."""
+    profile: Literal["fapi2"] | None = None
+    """`fapi2` makes the gateway a client of the FAPI 2.0 Security Profile. A setting against it stops the start."""
+    dpop: bool = False
+    """Binds each session's tokens to a key (RFC 9449), and sends the provider and the upstreams a proof of it."""
     scope: str = "openid profile email"
-    resource: str | None = None  # RFC 8707, for providers that pick the audience by it
-    pushed_requests: bool = False  # RFC 9126
+    """The scopes to ask for, separated by spaces. Some providers give a refresh token only with `offline_access`."""
+    resource: str | None = None
+    """The parameter `resource` (RFC 8707), for providers that choose the token's audience by it."""
+    pushed_requests: bool = False
+    """Push the authorization request to the provider (PAR, RFC 9126)."""
     secret_file: File | None = None
-    private_key_file: File | None = None  # PEM
-    key_id: str | None = None  # the assertion's `kid`; none is sent by default
-    certificate_file: File | None = None  # PEM, certificate and key: mutual TLS
-    auth_method: Literal["client_secret_basic", "client_secret_post"] | None = None  # by discovery
-    assertion_audience: Text = "issuer"  # or "token_endpoint", or the value itself
-    extra_parameters: Parameters = Field({})  # of the authorization request
-    logout_url: HttpUrl | None = None  # discovery's end_session_endpoint by default
-    logout_parameters: Parameters = Field({})  # {goodbye} is the address to return to
-    revoke_at_logout: bool = True  # false where revoking one refresh token cancels the user's whole grant
+    """The file with the client's secret."""
+    private_key_file: File | None = None
+    """The file with an RSA or EC key in PEM form, with which the client authenticates by `private_key_jwt`."""
+    key_id: str | None = None
+    """The `kid` of the client's assertion. By default none is sent."""
+    certificate_file: File | None = None
+    """One PEM file with a certificate and its key, with which the client authenticates by mutual TLS."""
+    auth_method: Literal["client_secret_basic", "client_secret_post"] | None = None
+    """How the client's secret is sent. By default the provider's discovery document decides."""
+    assertion_audience: Text = "issuer"
+    """The `aud` of the client's assertion: `issuer`, `token_endpoint`, or the value itself."""
+    extra_parameters: Parameters = Field({})
+    """More parameters for the authorization request. Without `pushed_requests`, a user can remove them."""
+    logout_url: HttpUrl | None = None
+    """The provider's logout endpoint. By default it comes from the discovery document."""
+    logout_parameters: Parameters = Field({})
+    """More parameters for the logout endpoint. In a value, `{goodbye}` stands for the address to return to."""
+    revoke_at_logout: bool = True
+    """Revoke the refresh token at a logout. Turn this off if that cancels the user's whole grant, as it does at
+    Google."""
 
     @model_validator(mode="after")
     def _nothing_is_ignored(self) -> Self:
@@ -68,23 +89,41 @@ class ClientSettings(Table):
             raise ValueError("auth_method says how a secret is sent, and needs secret_file")
         if self.assertion_audience != "issuer" and not self.private_key_file:
             raise ValueError("assertion_audience needs private_key_file")
+        if self.dpop and "dpop_jkt" in map(str.lower, self.extra_parameters):
+            raise ValueError("with dpop, dpop_jkt is the gateway's own, and cannot be in extra_parameters")
         if self.resource and "resource" in self.extra_parameters:
             raise ValueError("resource is given twice, here and in extra_parameters")
         return self
 
 
 class LoginSettings(Table):
-    key_file: File  # 32 or more random characters; the same on every replica
-    other_key_files: Annotated[tuple[File, ...], Field(max_length=8)] = ()  # only read with, while the key changes
-    cookie_name: Name | None = None  # teapot_<name> by default
+    key_file: File
+    """The file with 32 or more random characters that encrypt the sessions. It must be the same on all replicas."""
+    other_key_files: Annotated[tuple[File, ...], Field(max_length=8)] = ()
+    """Further keys with which sessions are read, but not written, while `key_file` is being changed."""
+    cookie_name: Name | None = None
+    """The name of the session cookie. The default is `teapot_` followed by the gateway's `name`."""
     idle_seconds: PositiveInt = 30 * 60
+    """A session ends after this long without a request."""
     absolute_seconds: PositiveInt = 10 * 60 * 60
-    recheck_seconds: PositiveInt = 15 * 60  # the longest time between refreshes of a session in use
+    """A session ends this long after its sign-in, even if it is in use."""
+    recheck_seconds: PositiveInt = 15 * 60
+    """The longest time between two refreshes of a session in use, however long its access token lasts."""
     refresh_margin: Annotated[float, Field(ge=0, le=0.9)] = 0.2
+    """A session is refreshed when this fraction of its access token's life, or of `recheck_seconds`, is left."""
     starts_per_minute: PositiveInt = 300
+    """How many sign-ins one client address may start in a minute, over all replicas."""
     cache_size: Annotated[int, Field(ge=0)] = 10_000
+    """How many sessions each process keeps in its cache. With 0, each request reads the store."""
     accept_bearer: bool = False
-    csrf: Literal["origin", "header"] = "origin"  # "header": a write with the cookie always needs `X-CSRF: 1`
-    frontchannel_logout: bool = False  # for a provider that announces a logout only through the browser
-    max_sessions: PositiveInt = 10_000  # without [valkey]
-    max_sessions_per_user: PositiveInt | None = None  # 1,000, or 100 without [valkey]
+    """Also accept a caller's own bearer token in place of a session. It is checked and relayed."""
+    csrf: Literal["origin", "header"] = "origin"
+    """With `origin`, a write with the cookie must come from the gateway's origin or have `X-CSRF: 1`. With `header`, it
+    always needs that header."""
+    frontchannel_logout: bool = False
+    """Serves /auth/frontchannel-logout, for a provider that announces a logout only through the browser."""
+    max_sessions: PositiveInt = 10_000
+    """How many sessions are kept without `[valkey]`. Beyond that, the least recently used one ends."""
+    max_sessions_per_user: PositiveInt | None = None
+    """How many sessions one user may have before one of the least recently used ends. The default is 1,000, or 100
+    without `[valkey]`."""

@@ -157,8 +157,10 @@ class _Handler(BaseHTTPRequestHandler):
     def do_GET(self):
         address, provider = urlsplit(self.path), self.server
         form = dict(parse_qsl(self.rfile.read(int(self.headers.get("content-length", 0))).decode() or address.query))
-        status, body = provider.answer(address.path, form, self.headers)
+        status, body, *headers = provider.answer(address.path, form, self.headers)
         self.send_response(status)
+        for header in headers:
+            self.send_header(*header)
         if status == 302:
             self.send_header("location", body)
         content = (body if isinstance(body, str) else _json(body)).encode()

@@ -1,17 +1,17 @@
 // A provider that shares no code with Keycloak. Its development sign-in form takes any name.
-import { generateKeyPairSync, X509Certificate } from "node:crypto";
+import { generateKeyPairSync, randomBytes, X509Certificate } from "node:crypto";
 import { readFileSync } from "node:fs";
 import { createServer } from "node:https";
 import Provider from "oidc-provider";
 
-const { port, clients, certificate, key, ca } = JSON.parse(process.argv[2]);
+const { port, clients, certificate, key, ca, fapi } = JSON.parse(process.argv[2]);
 const signingKey = generateKeyPairSync("ec", { namedCurve: "P-256" }).privateKey.export({ format: "jwk" });
 const peer = (ctx) => ctx.socket.getPeerCertificate();
 
 const provider = new Provider(`https://localhost:${port}`, {
   clients,
   clientDefaults: { grant_types: ["authorization_code", "refresh_token"], id_token_signed_response_alg: "ES256" },
-  clientAuthMethods: ["client_secret_basic", "tls_client_auth"],
+  clientAuthMethods: ["client_secret_basic", "tls_client_auth", "private_key_jwt"],
   jwks: { keys: [signingKey] },
   claims: { openid: ["sub"], profile: ["preferred_username", "groups"] },
   conformIdTokenClaims: false,
@@ -21,6 +21,11 @@ const provider = new Provider(`https://localhost:${port}`, {
   rotateRefreshToken: true,
   ttl: { AccessToken: 3, ClientCredentials: 300 },
   features: {
+    ...(fapi && {
+      fapi: { enabled: true, profile: "2.0" },
+      dPoP: { enabled: true, nonceSecret: randomBytes(32), requireNonce: () => true },
+      pushedAuthorizationRequests: { enabled: true, requirePushedAuthorizationRequests: true },
+    }),
     revocation: { enabled: true },
     introspection: { enabled: true },
     clientCredentials: { enabled: true },

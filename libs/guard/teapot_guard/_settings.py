@@ -14,6 +14,7 @@ from teapot_guard.claims import ClaimOptions
 from teapot_guard.introspection import IntrospectionVerifier
 from teapot_guard.jws import DEFAULT_ALGORITHMS
 from teapot_guard.provider import Provider
+from teapot_guard.reaching import key_set_url
 from teapot_guard.roles import RoleMapping
 from teapot_guard.verifier import JWTVerifier
 
@@ -47,7 +48,9 @@ _Texts = Annotated[Sequence[_Text], Field(max_length=1000), BeforeValidator(_one
 
 # A misspelt key must stop the start: it may be the one that turns a check on.
 # Errors do not quote the input, since that may be a secret under a wrong key, or a proxy's password.
-_STRICT = ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False, hide_input_in_errors=True)
+_STRICT = ConfigDict(
+    extra="forbid", frozen=True, allow_inf_nan=False, hide_input_in_errors=True, use_attribute_docstrings=True
+)
 
 
 class ProviderSettings(BaseModel):
@@ -56,22 +59,44 @@ class ProviderSettings(BaseModel):
     model_config = _STRICT
 
     issuer: _HttpUrl
+    """The provider's issuer, exactly as its tokens spell it."""
     inner_url: _HttpUrl | None = None
+    """The issuer's URL as this process reaches it, if that differs from the public one."""
+    jwks_url: Annotated[str, AfterValidator(key_set_url)] | None = None
+    """The address of the provider's signing keys, in place of discovery's `jwks_uri`. It may have a query."""
     other_issuers: _Texts = ()
+    """Further accepted values of `iss`, each in full. Their tokens must be signed with the same keys."""
     proxy_url: _Text | None = Field(None, repr=False)  # may hold a password
+    """An outbound proxy for calls to the provider, such as `http://proxy:3128`. `HTTPS_PROXY` is not read."""
     audience: _Text | None = None
+    """The name of this API, which must be in an access token's `aud`."""
     other_audiences: _Texts = ()
+    """Further names of the same API."""
     audience_claim: _Text = "aud"
+    """The claim that holds the audience."""
     access_token_types: _Texts = ("at+jwt",)
+    """The accepted values of an access token's header `typ`. `"none"` accepts a header without one."""
     required_claims: dict[_Text, Annotated[str | bool | int, BeforeValidator(_claim_value)]] = Field({})
+    """Claims that an access token must have. Each must equal the value, or be a list that holds it. `"*"` accepts any
+    value."""
     subject_fallback: _Text | None = None
+    """The claim that names the subject of a token without `sub`, such as `client_id`."""
     algorithms: Annotated[tuple[str, ...], AfterValidator(_algorithms)] = DEFAULT_ALGORITHMS
+    """The accepted signature algorithms. Those with a shared secret cannot be listed."""
     leeway_seconds: Annotated[float, Field(ge=0, le=300)] = 5
+    """By how much the provider's clock may differ from this machine's."""
     accept_stock_tokens: bool = False
+    """Also accept Keycloak's default access tokens, whose header says `JWT` and not `at+jwt`."""
     role_claims: dict[str, str] | None = None
+    """Maps each namespace of roles to a claim's path: `{ group = "groups" }` gives roles such as `group:staff`. The
+    default fits Keycloak."""
     role_separators: dict[str, str] = Field({})
+    """For a namespace whose claim holds several roles in one string, the characters between them: `{ group = "," }`."""
     trust_email: bool = False
+    """Take `email` as verified if there is no `email_verified`. Safe only if users cannot choose their address at the
+    provider."""
     cache_size: Annotated[int, Field(ge=0)] = 10_000
+    """How many verified tokens are kept in memory, never past their expiry. With 0, each signature is checked."""
 
     @property
     def claim_options(self) -> ClaimOptions:
@@ -85,7 +110,7 @@ class ProviderSettings(BaseModel):
 
     def new_provider(self, *, ca_file: str | os.PathLike[str] | None = None, **options: Any) -> Provider:
         """`options` are further arguments of `Provider`."""
-        reaching = self.model_dump(include={"inner_url", "other_issuers", "proxy_url"})
+        reaching = self.model_dump(include={"inner_url", "jwks_url", "other_issuers", "proxy_url"})
         return Provider(self.issuer, ca_file=ca_file, **reaching | options)
 
     def new_verifier(self, provider: Provider, **options: Any) -> JWTVerifier:
@@ -109,12 +134,21 @@ class IntrospectionSettings(BaseModel):
     model_config = _STRICT
 
     client_id: _Text
+    """The client as which the provider is asked about tokens."""
     client_secret_file: Path
-    url: _HttpUrl | None = None  # discovery's by default
+    """The file with that client's secret."""
+    url: _HttpUrl | None = None
+    """The introspection endpoint. By default it comes from the discovery document."""
     auth_method: Literal["client_secret_basic", "client_secret_post"] | None = None
+    """How the client's secret is sent. By default the discovery document decides; with `url`, it is
+    `client_secret_basic`."""
     access_tokens_only: bool = False
+    """States that the provider never calls a refresh token active. It is needed if the replies have neither
+    `token_type` nor `aud`."""
     cache_seconds: Annotated[float, Field(ge=0, le=3600)] = 0
+    """How long an answer is reused. A logout can take effect that much later."""
     max_refusals_per_second: Annotated[float, Field(gt=0)] = 20
+    """About how many made-up tokens the provider is asked each second. Further unknown tokens get 503."""
 
     def new_verifier(self, provider: Provider, settings: ProviderSettings, **options: Any) -> IntrospectionVerifier:
         """`options` are arguments of `IntrospectionVerifier`. With `client_secret` among them, no file is read."""

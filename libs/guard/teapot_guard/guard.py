@@ -1,7 +1,6 @@
 """The guard and its requirements: FastAPI dependencies, which other frameworks can call too."""
 
 import logging
-import time
 from collections.abc import Iterable, Mapping, MutableMapping
 from functools import cached_property
 from typing import Any, Self
@@ -16,7 +15,8 @@ from starlette.requests import HTTPConnection
 from teapot_guard import _asgi, _wsgi
 from teapot_guard._authenticator import RequestAuthenticator
 from teapot_guard._loops import run_sync
-from teapot_guard.caller import Caller, as_authorization, numeric_date
+from teapot_guard._step_up import fits_sign_in
+from teapot_guard.caller import Caller, as_authorization
 from teapot_guard.dpop import ProofChecker
 from teapot_guard.errors import (
     GuardError,
@@ -29,10 +29,11 @@ from teapot_guard.provider import Provider
 from teapot_guard.scopes import is_scope, scope_names
 from teapot_guard.verifier import JWTVerifier, Verifier
 
-_FOR_THE_PROVIDER = "other_issuers ca_file proxy_url transport timeout key_refresh_seconds key_refetch_seconds".split()
+_FOR_THE_PROVIDER = (
+    "other_issuers jwks_url ca_file proxy_url transport timeout key_refresh_seconds key_refetch_seconds".split()
+)
 _FOR_THE_GUARD = ("proofs", "public_url", "require_proofs")
 _NO_SCOPES = SecurityScopes()
-_MAX_CLOCK_LEAD = 300  # A sign-in that is dated further ahead, as in local time, would count as recent for hours.
 _CALLERS = "teapot_guard"  # In the ASGI scope or WSGI environ. A second look at a DPoP proof would see a replay.
 
 log = logging.getLogger(__name__)
@@ -211,21 +212,14 @@ class Requirement(_Dependency):
             error = MissingRole(self._roles)
         elif not (scopes := self._scopes.union(more_scopes)) <= caller.scopes:
             error = InsufficientScope(scopes)
-        elif not self._fits_the_sign_in(caller):  # Last, so that nobody signs in again only to be refused.
+        # Last, so that nobody signs in again only to be refused.
+        elif not fits_sign_in(caller.claims, self._acr_values, self._max_age):
             error = InsufficientUserAuthentication(self._acr_values, self._max_age)
         else:
             return caller
         if self._guard.dpop == "required" or (caller and caller.key_thumbprint):
             error.scheme = "DPoP"
         raise error
-
-    def _fits_the_sign_in(self, caller: Caller) -> bool:
-        if self._acr_values and caller.claims.get("acr") not in self._acr_values:
-            return False
-        if self._max_age is None:
-            return True
-        signed_in_at = numeric_date(caller.claims.get("auth_time"))  # Never `iat`, which each refresh renews.
-        return signed_in_at is not None and -_MAX_CLOCK_LEAD <= time.time() - signed_in_at <= self._max_age
 
 
 class _Optional(_Dependency):

@@ -153,7 +153,7 @@ class KeySet:
             f"The provider lists no {algorithm} key with the id {shown(key_id):.70}, "
             f"but {shown([name for name, *_ in self._keys])}. The token may come from another provider or tenant."
         )
-        return Diagnosis("keys", finding, ("issuer",))
+        return Diagnosis("keys", finding, ("issuer", "jwks_url"))
 
     async def _refresh(self) -> None:
         await self._fetches.run(lambda: self._fetch(on_demand=False, new_id=False))

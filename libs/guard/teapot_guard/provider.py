@@ -18,6 +18,7 @@ from urllib.parse import urlsplit
 import httpx
 
 from teapot_guard import jws, reaching
+from teapot_guard._calls import provider_call
 from teapot_guard._loops import PoolPerLoop, SingleFlight, cancel
 from teapot_guard._pacing import Backoff, FairQueue
 from teapot_guard._strangers import SeenTokens
@@ -44,6 +45,7 @@ class Provider:
 
     `other_issuers` are further exact values of `iss`, signed with the same keys. Certificates are checked against
     `ca_file`, or else the system's roots. `proxy_url` is the only way to a proxy: the environment is not read.
+    `jwks_url` replaces discovery's `jwks_uri`, and is asked exactly as it is written.
 
     A provider that replaces an `earlier` one, and is reached in the same way, starts with what that one had fetched.
     Any thread and any event loop may use a provider.
@@ -62,6 +64,7 @@ class Provider:
         other_issuers: Collection[str] = (),
         proxy_url: str | None = None,
         earlier: "Provider | None" = None,
+        jwks_url: str | None = None,
     ) -> None:
         if isinstance(other_issuers, str) or not all(re.fullmatch(r"[^\s{}*]+", name) for name in other_issuers):
             raise ValueError("other_issuers must list each issuer in full: a pattern would admit anybody's tenant")
@@ -71,9 +74,11 @@ class Provider:
         #: Seconds by which the provider's clock was ahead of ours, if its last document came with a Date header.
         self.clock_offset: float | None = None
         self._ca_file = ca_file
+        self._jwks_url = None if jwks_url is None else reaching.key_set_url(jwks_url)
         #: For `httpx.AsyncClient(proxy=...)`.
         self.proxy = reaching.proxy(proxy_url, ca_file) if proxy_url else None
         public, self._inner = issuer.rstrip("/"), (inner_url or issuer).rstrip("/")
+        self.discovery_url = f"{self._inner}/.well-known/openid-configuration"
         self._rewrites = [(public, self._inner), (_origin(public), _origin(self._inner))]
         self.timeout = timeout
         # No limit on connections: requests wait in `_queue`, because httpx's own queue costs more the longer it is.
@@ -96,7 +101,7 @@ class Provider:
             refetch_seconds=key_refetch_seconds,
             timeout=timeout,
         )
-        self._identity = (self.issuers, self._inner, proxy_url, ca_file and os.fspath(ca_file))
+        self._identity = (self.issuers, self._inner, jwks_url, proxy_url, ca_file and os.fspath(ca_file))
         if earlier and earlier._identity == self._identity:
             self._earlier_metadata = earlier._metadata or earlier._earlier_metadata
             self.admitted = earlier.admitted
@@ -160,7 +165,7 @@ class Provider:
             nonlocal is_sent
             async with self._queue.place(subject):
                 is_sent = True
-                with backoff.attempt():
+                with backoff.attempt(), provider_call(endpoint, form.get("grant_type")):
                     return await self._send("POST", url, _ERROR_STATUSES.get(endpoint, (400,)), data=form, auth=auth)
 
         self._posts.add(task := asyncio.create_task(send()))
@@ -191,8 +196,8 @@ class Provider:
 
     async def _discover(self) -> Mapping[str, Any]:
         try:
-            with self._discovery_backoff.attempt():
-                document = await self._get(f"{self._inner}/.well-known/openid-configuration")
+            with self._discovery_backoff.attempt(), provider_call("discovery"):
+                document = await self._get(self.discovery_url)
                 self._check_issuer(document.get("issuer"))
             self._metadata, self._earlier_metadata = MappingProxyType(document), None
         except ProviderUnavailable:
@@ -204,7 +209,15 @@ class Provider:
     async def _download_keys(self) -> dict[str, Any]:
         if self._metadata and self._earlier_metadata:  # It only stands in, until the provider answers again.
             await self._discovery.run(self._discover)
-        return await self._get(await self.endpoint("jwks_uri"))
+        url = self._jwks_url or await self.endpoint("jwks_uri")
+        try:
+            with provider_call("jwks_uri"):
+                return await self._get(url)
+        except ProviderUnavailable as error:
+            if self._jwks_url and (why := error.diagnosis) and "issuer" in why.settings:
+                others = [name for name in why.settings if name not in reaching.ADDRESS]
+                error.diagnosis = Diagnosis(why.cause, why.finding, ("jwks_url", *others))
+            raise
 
     def _check_issuer(self, named: object) -> None:
         if named in self.issuers:

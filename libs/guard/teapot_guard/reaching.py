@@ -1,9 +1,11 @@
 """The way to the provider: whose certificates count, the proxy, and what went wrong on the way."""
 
 import os
+import re
 import socket
 import ssl
 from collections.abc import Iterator
+from contextlib import suppress
 from urllib.parse import urlsplit
 
 import httpx
@@ -33,6 +35,16 @@ def proxy(url: str, ca_file: str | os.PathLike[str] | None) -> httpx.Proxy:
     except (ValueError, httpx.InvalidURL):
         pass  # its message would repeat the address, which may hold a password
     raise ValueError("proxy_url must be an address such as http://proxy.example:3128")
+
+
+def key_set_url(url: str) -> str:
+    """Unlike an issuer it may have a query. It appears in the log, and so must hold no password."""
+    with suppress(ValueError):
+        parts = urlsplit(url)
+        is_plain = re.fullmatch(r"[!-~]+", url) and "@" not in parts.netloc and "#" not in url
+        if parts.scheme in ("http", "https") and parts.hostname and parts.port != 0 and is_plain:
+            return url
+    raise ValueError("jwks_url must be an http:// or https:// address, without a user name or fragment")
 
 
 def diagnose(error: BaseException, url: str, *, proxied: bool = False) -> Diagnosis:
