@@ -9,6 +9,7 @@ from pydantic import BaseModel, Field
 from teapot_milk.jug import POURING_MILLILITRES, Jug
 from teapot_milk.settings import MAX_MILLILITRES, Settings
 from teapot_service import links
+from teapot_service._conditional import UNCONDITIONAL, Conditional, tag_of
 from teapot_service.access import SIGNED_IN, Need, Service, Step
 from teapot_service.access.scopes import Scopes
 from teapot_service.application import Application
@@ -55,15 +56,16 @@ class Pouring(BaseModel):
 
 @router.get("/milk", dependencies=[Security(SIGNED_IN)])
 @router.get("/api/milk", dependencies=[Security(SIGNED_IN)])
-async def read_stock(visit: Admitted, jug: JugDep) -> Stock:
-    stock = Stock(millilitres=await jug.level())
+async def read_stock(visit: Admitted, jug: JugDep, conditions: Conditional = UNCONDITIONAL) -> Stock:
+    stored = await jug.read()
+    conditions.show(tag_of(stored))
     await links.offer(visit, _STEPS)
-    return stock
+    return Stock(millilitres=stored["millilitres"])
 
 
 @router.put("/api/milk", dependencies=[Security(FILL)])
-async def set_stock(visit: Admitted, jug: JugDep, stock: Stock) -> Stock:
-    await jug.fill_to(stock.millilitres)
+async def set_stock(visit: Admitted, jug: JugDep, stock: Stock, conditions: Conditional = UNCONDITIONAL) -> Stock:
+    await jug.fill_to(stock.millilitres, conditions)
     await links.offer(visit, _STEPS)
     return stock
 

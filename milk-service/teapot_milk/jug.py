@@ -8,6 +8,7 @@ from pymongo.asynchronous.database import AsyncDatabase
 from pymongo.errors import DuplicateKeyError
 
 from teapot_runtime.problems import Problem
+from teapot_service._conditional import UNCONDITIONAL, Conditions, new_stamp, tag_of
 from teapot_service.database import Database, Document, readable
 
 VERSION = 1
@@ -15,7 +16,7 @@ POURING_MILLILITRES = 20
 KEPT_KEYS = 500
 
 _JUG = {"_id": "jug"}
-_LEVEL = {"version": True, "millilitres": True}
+_LEVEL = {"version": True, "millilitres": True, "stamp": True}
 
 
 class Jug:
@@ -28,14 +29,21 @@ class Jug:
         with suppress(DuplicateKeyError):
             await database["stock"].insert_one({**_JUG, "version": VERSION, "millilitres": self._first_millilitres})
 
-    async def level(self) -> int:
+    async def read(self) -> Document:
+        """The jug without its idempotency keys."""
         jug = await self._database["stock"].find_one(_JUG, _LEVEL)
-        return int(readable(jug, VERSION)["millilitres"]) if jug else 0
+        return readable(jug, VERSION) if jug else {**_JUG, "version": VERSION, "millilitres": 0}
 
-    async def fill_to(self, millilitres: int) -> None:
-        await self.level()  # Refuses a jug of another version.
-        change = {"$set": {"version": VERSION, "millilitres": millilitres}}
-        await self._database["stock"].update_one(_JUG, change, upsert=True)
+    async def level(self) -> int:
+        return int((await self.read())["millilitres"])
+
+    async def fill_to(self, millilitres: int, conditions: Conditions = UNCONDITIONAL) -> None:
+        pinned = conditions.pin(await self.read())
+        level = {"version": VERSION, "millilitres": millilitres, "stamp": new_stamp()}
+        result = await self._database["stock"].update_one(pinned, {"$set": level}, upsert=conditions.tags is None)
+        if not result.matched_count:
+            conditions.check(None)
+        conditions.answer(tag_of(_JUG | level))
 
     async def pour(self, key: str | None = None) -> int:
         """Take one pouring, and return what is left. The test and the change are one step, so no two share a drop.

@@ -4,10 +4,11 @@ import unicodedata
 from contextlib import suppress
 from typing import Annotated
 
-from pydantic import AfterValidator, BaseModel, Field
+from pydantic import AfterValidator, Field
 from pymongo.asynchronous.database import AsyncDatabase
 from pymongo.errors import DuplicateKeyError
 
+from teapot_service._conditional import UNCONDITIONAL, Conditions, Stamped, precondition_failed
 from teapot_service.bodies import check_text
 from teapot_service.database import Database, Document, readable
 
@@ -36,7 +37,7 @@ def key_of(name: str) -> str:
     return unicodedata.normalize("NFC", unicodedata.normalize("NFD", name).casefold())
 
 
-class Tea(BaseModel):
+class Tea(Stamped):
     name: str
     description: str
     steep_seconds: int
@@ -47,7 +48,7 @@ class Tea(BaseModel):
         return cls.model_validate(readable(document, VERSION))
 
     def document(self) -> Document:
-        return {"_id": key_of(self.name), "version": VERSION, **self.model_dump()}
+        return {"_id": key_of(self.name), "version": VERSION, **self.model_dump(), **self.stamped()}
 
 
 _FIRST_TEAS = (
@@ -79,9 +80,15 @@ class Shelf:
             return False
         return True
 
-    async def put(self, tea: Tea) -> bool:
-        """True if the tea is new."""
+    async def put(self, tea: Tea, conditions: Conditions = UNCONDITIONAL) -> bool:
+        """True if the tea is new, which it never is with a condition."""
         teas, document = self._database["teas"], tea.document()
+        if conditions.tags is not None:
+            stored = await self.get(tea.name)
+            if stored is None:
+                raise precondition_failed()
+            await conditions.replace(teas, stored.document(), document)
+            return False
         same = {"_id": document["_id"], "version": VERSION}
         try:
             result = await teas.replace_one(same, document, upsert=True)
@@ -90,7 +97,10 @@ class Shelf:
             result = await teas.replace_one(same, document, upsert=True)
         return result.matched_count == 0
 
-    async def remove(self, name: str) -> bool:
+    async def remove(self, name: str, conditions: Conditions = UNCONDITIONAL) -> bool:
+        if conditions.tags is not None:
+            stored = await self.get(name)
+            return stored is not None and await conditions.delete(self._database["teas"], stored.document())
         return (await self._database["teas"].delete_one({"_id": key_of(name)})).deleted_count == 1
 
     async def count_cup(self) -> None:

@@ -8,6 +8,8 @@ from pydantic import BaseModel, Field
 
 from teapot_runtime.problems import Problem
 from teapot_service import links
+from teapot_service._conditional import UNCONDITIONAL, Conditional, new_stamp, tag_of
+from teapot_service._fields import INVISIBLE, invalid_field, is_visible
 from teapot_service.access import Step, Visit
 from teapot_service.bodies import IS_TEXT, Body
 from teapot_service.openapi import errors
@@ -74,10 +76,11 @@ async def list_teas(visit: Admitted, shelf: ShelfDep, cursor: Cursor = None, lim
 
 
 @router.get("/api/teas/{name}", dependencies=[Security(needs.READ_TEAS)])
-async def read_tea(visit: Admitted, shelf: ShelfDep, name: TeaName) -> Tea:
+async def read_tea(visit: Admitted, shelf: ShelfDep, name: TeaName, conditions: Conditional = UNCONDITIONAL) -> Tea:
     tea = await shelf.get(name)
     if tea is None:
         raise _no_such_tea()
+    conditions.show(tag_of(tea.document()))
     await _offer_links(visit, tea)
     return tea
 
@@ -90,24 +93,30 @@ async def put_tea(
     name: TeaName,
     body: TeaBody | None = None,
     if_none_match: Annotated[str | None, Header(description="`*` creates the tea but never replaces one.")] = None,
+    conditions: Conditional = UNCONDITIONAL,
 ) -> Tea:
     body = body or TeaBody()
     if body.name is not None and key_of(body.name) != key_of(name):
-        raise Problem(422, "invalid_request", "body.name: It differs from the name in the path.")
-    tea = Tea(name=body.name or name, **body.model_dump(exclude={"name"}))
+        raise invalid_field("name", "It differs from the name in the path.")
+    if not is_visible(name) and not await shelf.get(name):  # One that an earlier release took stays within reach.
+        raise invalid_field("name", INVISIBLE, "path")
+    tea = Tea(name=body.name or name, stamp=new_stamp(), **body.model_dump(exclude={"name"}))
     only_if_new = if_none_match == "*"
-    if only_if_new and not await shelf.add(tea):
-        raise Problem(412, "tea_exists", "A tea of that name is on the shelf already.")
-    if only_if_new or await shelf.put(tea):
+    if only_if_new:
+        conditions.check(None)
+        if not await shelf.add(tea):
+            raise Problem(412, "tea_exists", "A tea of that name is on the shelf already.").at("name")
+    if only_if_new or await shelf.put(tea, conditions):
         response.status_code = 201
         response.headers["Location"] = _path_of(tea)
+    conditions.answer(tag_of(tea.document()))
     await _offer_links(visit, tea)
     return tea
 
 
 @router.delete("/api/teas/{name}", dependencies=[Security(needs.DELETE_TEAS)], status_code=204)
-async def delete_tea(shelf: ShelfDep, name: TeaName) -> None:
-    if not await shelf.remove(name):
+async def delete_tea(shelf: ShelfDep, name: TeaName, conditions: Conditional = UNCONDITIONAL) -> None:
+    if not await shelf.remove(name, conditions):
         raise _no_such_tea()
 
 

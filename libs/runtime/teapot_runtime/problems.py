@@ -7,6 +7,8 @@ from collections.abc import Callable, Mapping, Sequence
 from http import HTTPStatus
 from typing import TYPE_CHECKING, Any
 
+from teapot_runtime import _field_errors
+
 if TYPE_CHECKING:
     from fastapi import FastAPI, Request, Response
     from starlette.types import Receive, Scope, Send
@@ -26,6 +28,8 @@ _ROUTING = {
 class Problem(Exception):
     """An error that the caller is told about. It is also an ASGI application that sends itself."""
 
+    errors: Sequence[tuple[str, str]] = ()  # Each field that is at fault, with a sentence for a person.
+
     def __init__(self, status: int, code: str, detail: str, headers: Mapping[str, str] | None = None) -> None:
         super().__init__(detail)
         self.status = status
@@ -33,14 +37,21 @@ class Problem(Exception):
         self.detail = detail
         self.headers = dict(headers or {})
 
+    def at(self, field: str, sentence: str | None = None) -> Problem:
+        """Names the field that is at fault, so that a form can mark it."""
+        self.errors = [*self.errors, (field, sentence or self.detail)]
+        return self
+
     def body(self) -> bytes:
-        document = {
+        document: dict[str, object] = {
             "type": "about:blank",
             "title": HTTPStatus(self.status).phrase,
             "status": self.status,
             "code": self.code,
             "detail": self.detail,
         }
+        if self.errors:
+            document["errors"] = [{"field": field, "detail": sentence} for field, sentence in self.errors]
         return json.dumps(document, separators=(",", ":")).encode()
 
     async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
@@ -73,8 +84,13 @@ def invalid(causes: Sequence[Mapping[str, Any]]) -> Problem:
     """A 422 from pydantic's errors. It names fields and reasons, and never repeats a value."""
     if causes and isinstance(causes[0].get("input"), bytes):
         return Problem(422, "invalid_request", "body: Send JSON, with the header Content-Type: application/json.")
-    named = [f"{'.'.join(map(str, cause['loc']))[:MAX_CAUSE_LENGTH]}: {cause['msg']}" for cause in causes[:MAX_CAUSES]]
-    return Problem(422, "invalid_request", "; ".join(named))
+    causes = causes[:MAX_CAUSES]
+    named = [f"{'.'.join(_field_errors.location(cause))[:MAX_CAUSE_LENGTH]}: {cause['msg']}" for cause in causes]
+    problem = Problem(422, "invalid_request", "; ".join(named))
+    for cause in causes:
+        if field := _field_errors.field(cause):
+            problem.at(field, _field_errors.sentence(cause))
+    return problem
 
 
 def install(app: FastAPI, render: Callable[[Request, Problem], Response] | None = None) -> None:

@@ -10,12 +10,21 @@ from teapot_service.settings import ServiceSettings
 
 SECURITY: dict[str, Any] = {"security": [{"AccessToken": []}]}
 
+_FIELD_ERRORS = {
+    "type": "array",
+    "description": "The fields that are at fault, each with a sentence for a person.",
+    "items": {
+        "type": "object",
+        "required": ["field", "detail"],
+        "properties": {"field": {"type": "string"}, "detail": {"type": "string"}},
+    },
+}
 _PROBLEM = {
     "type": "object",
     "description": "RFC 9457",
     "required": ["status", "code", "detail"],
     "properties": {name: {"type": "string"} for name in ("type", "title", "code", "detail")}
-    | {"status": {"type": "integer"}},
+    | {"status": {"type": "integer"}, "errors": _FIELD_ERRORS},
 }
 
 

@@ -9,6 +9,7 @@ from fastapi.dependencies.models import Dependant
 from fastapi.routing import APIRoute, RouteContext, iter_route_contexts
 
 from teapot_service import openapi
+from teapot_service._conditional import document_conditions, read_conditions
 from teapot_service.access import VISIT, Access, Need, Visit
 from teapot_service.edge import HOP
 
@@ -48,6 +49,8 @@ class Routes:
                 "responses": openapi.problem_responses((), signs_in=signs_in) | route.responses,
                 "openapi_extra": (openapi.SECURITY if signs_in else {}) | (route.openapi_extra or {}),
             }
+            if any(each.call is read_conditions for each in route.dependant.dependencies):
+                document_conditions(options)
             self.app.router.add_api_route(**options, route_class_override=_admitting(self._access, need))
 
     def add(

@@ -3,12 +3,13 @@
 from fastapi import APIRouter, Response, Security
 
 from teapot_service import links
+from teapot_service._conditional import UNCONDITIONAL, Conditional, Conditions, new_stamp
 from teapot_service.access import SIGNED_IN, Step, Visit
 from teapot_service.bodies import Body
-from teapot_service.database import Document
 from teapot_service.openapi import errors
 from teapot_service.paging import DEFAULT_LIMIT, Cursor, Limit, Page, from_cursor, page_of
 from teapot_service.routes import Admitted
+from teapot_tea.books._views import GroupDetails, details_of, views_of
 from teapot_tea.books.dependencies import GroupsDep, KindDep
 from teapot_tea.books.model import (
     BOOK,
@@ -78,16 +79,20 @@ async def _list(
     conditions = [allowed, {"kind": kind.name}, *({"parent": parent} for parent in within.values())]
     documents = await store.page(conditions, after, limit + 1)
     await links.offer(visit, {"self": [Step("GET", kind.path), Step("POST", kind.path)]})
-
-    def show(document: Document) -> GroupView:
-        return Standing.of(caller_of(visit).subject, Group.stored(document), own.roles).view()
-
-    return page_of(visit.request, documents, limit, show, within)
+    standings = [Standing.of(caller_of(visit).subject, Group.stored(one), own.roles) for one in documents[:limit]]
+    views = {view.id: view for view in await views_of(visit, store, standings)}
+    return page_of(visit.request, documents, limit, lambda document: views[document["_id"]], within)
 
 
 async def _create(
-    visit: Visit, store: Groups, kind: Kind, response: Response, body: NewGroup, parent: Group | None
-) -> GroupView:
+    visit: Visit,
+    store: Groups,
+    kind: Kind,
+    response: Response,
+    body: NewGroup,
+    parent: Group | None,
+    conditions: Conditions,
+) -> GroupDetails:
     caller = caller_of(visit)
     await store.check_room_for(caller.subject)
     group = Group(
@@ -98,41 +103,68 @@ async def _create(
         **body.model_dump(),
     )
     standing = await standing_in(visit, store, group)
+    details = await details_of(visit, store, standing)  # Before the write: once that is done, nothing may fail.
     await store.add(group)
     response.headers["Location"] = group.path
-    return await present(visit, standing)
+    conditions.answer(group.tag())
+    await present(visit, standing)
+    return details
 
 
 @router.post("", dependencies=[Security(SIGNED_IN)], status_code=201, responses=errors(409))
 async def create_group(
-    visit: Admitted, store: GroupsDep, kind: KindDep, response: Response, body: NewGroup
-) -> GroupView:
+    visit: Admitted,
+    store: GroupsDep,
+    kind: KindDep,
+    response: Response,
+    body: NewGroup,
+    conditions: Conditional = UNCONDITIONAL,
+) -> GroupDetails:
     """Whoever creates it owns it."""
-    return await _create(visit, store, kind, response, body, None)
+    return await _create(visit, store, kind, response, body, None, conditions)
 
 
 @router.get("/{id}", dependencies=[Security(BY_POLICY)])
-async def read_group(visit: Admitted, store: GroupsDep, kind: KindDep, id: Identifier) -> GroupView:
-    return await present(visit, await permitted(visit, store, kind, id))
+async def read_group(
+    visit: Admitted, store: GroupsDep, kind: KindDep, id: Identifier, conditions: Conditional = UNCONDITIONAL
+) -> GroupDetails:
+    standing = await permitted(visit, store, kind, id)
+    conditions.show(standing.group.tag())
+    await present(visit, standing)
+    return await details_of(visit, store, standing)
 
 
 @router.patch("/{id}", dependencies=[Security(BY_POLICY)])
 async def change_group(
-    visit: Admitted, store: GroupsDep, kind: KindDep, id: Identifier, body: GroupChange
-) -> GroupView:
+    visit: Admitted,
+    store: GroupsDep,
+    kind: KindDep,
+    id: Identifier,
+    body: GroupChange,
+    conditions: Conditional = UNCONDITIONAL,
+) -> GroupDetails:
     async for _ in attempts():
         standing = await permitted(visit, store, kind, id)
+        conditions.check(standing.group.tag())
         for field, value in body.model_dump(exclude_none=True).items():
             setattr(standing.group, field, value)
+        standing.group.stamp = new_stamp()
+        details = await details_of(visit, store, standing)
         if await store.save(standing.group):
             break
-    return await present(visit, standing)
+    conditions.answer(standing.group.tag())
+    await present(visit, standing)
+    return details
 
 
 @router.delete("/{id}", dependencies=[Security(BY_POLICY)], status_code=204)
-async def delete_group(visit: Admitted, store: GroupsDep, kind: KindDep, id: Identifier) -> None:
+async def delete_group(
+    visit: Admitted, store: GroupsDep, kind: KindDep, id: Identifier, conditions: Conditional = UNCONDITIONAL
+) -> None:
     async for _ in attempts():
-        if await store.remove(kind, (await permitted(visit, store, kind, id)).group):
+        group = (await permitted(visit, store, kind, id)).group
+        conditions.check(group.tag())
+        if await store.remove(kind, group):
             return
 
 
@@ -176,9 +208,15 @@ async def list_books(
     "/api/teams/{id}/books", dependencies=[Security(BY_POLICY)], status_code=201, responses=errors(409), tags=["books"]
 )
 async def create_within(
-    visit: Admitted, store: GroupsDep, above: KindDep, response: Response, id: Identifier, body: NewGroup
-) -> GroupView:
+    visit: Admitted,
+    store: GroupsDep,
+    above: KindDep,
+    response: Response,
+    id: Identifier,
+    body: NewGroup,
+    conditions: Conditional = UNCONDITIONAL,
+) -> GroupDetails:
     kind = next(kind for kind in KINDS.values() if kind.parent == above.name)
     parent = (await permitted(visit, store, above, id)).group
     check_room(await store.count_children(parent), MAX_CHILDREN, f"{kind.name}s in one {above.name}")
-    return await _create(visit, store, kind, response, body, parent)
+    return await _create(visit, store, kind, response, body, parent, conditions)

@@ -9,6 +9,8 @@ from typing import Annotated, Literal, Self
 from pydantic import BaseModel, Field, StringConstraints
 
 from teapot_runtime.problems import Problem
+from teapot_service._conditional import tag_of
+from teapot_service._fields import IS_VISIBLE, invalid_field
 from teapot_service.bodies import IS_TEXT
 from teapot_service.database import Document, readable
 
@@ -25,7 +27,7 @@ MAX_BREWS = 100
 Role = Literal["owner", "admin", "member", "guest"]
 ROLES: tuple[Role, ...] = ("owner", "admin", "member", "guest")  # From most to least.
 
-Name = Annotated[str, StringConstraints(strip_whitespace=True, min_length=1, max_length=100), IS_TEXT]
+Name = Annotated[str, StringConstraints(strip_whitespace=True, min_length=1, max_length=100), IS_TEXT, IS_VISIBLE]
 Description = Annotated[str, Field(max_length=2000), IS_TEXT]
 Identifier = Annotated[str, Field(max_length=255), IS_TEXT]
 
@@ -43,7 +45,7 @@ class Kind:
 
     def check_role(self, role: Role) -> None:
         if role not in self.roles:
-            raise Problem(422, "invalid_request", f"body.role: The roles here are {', '.join(self.roles)}.")
+            raise invalid_field("role", f"The roles here are {', '.join(self.roles)}.")
 
 
 ORGANISATION = Kind("organisation", ("owner", "admin", "member"), parent=None, child="team")
@@ -70,6 +72,7 @@ class Member(BaseModel):
     subject: str
     name: str
     role: Role
+    stamp: str | None = None
 
 
 class Share(BaseModel):
@@ -77,6 +80,7 @@ class Share(BaseModel):
 
     team: str
     role: Role
+    stamp: str | None = None
 
 
 class Invitation(BaseModel):
@@ -85,6 +89,7 @@ class Invitation(BaseModel):
     role: Role
     invited_by: str
     expires_at: datetime
+    sender: str | None = None  # The subject. Releases up to 0.2 stored only the name.
 
 
 class Group(BaseModel):
@@ -93,7 +98,8 @@ class Group(BaseModel):
     name: str
     description: str = ""
     parent: str | None = None
-    revision: int = 0
+    revision: int = 0  # Counts every write to the document.
+    stamp: str | None = None  # Of the name and the description alone.
     members: list[Member] = []
     shares: list[Share] = []
     invitations: list[Invitation] = []
@@ -119,6 +125,18 @@ class Group(BaseModel):
     @property
     def path(self) -> str:
         return f"{KINDS[self.kind].path}/{self.id}"
+
+    @property
+    def related(self) -> list[str]:
+        """Its parent, and the teams that it is shared with."""
+        return [self.parent or "", *(share.team for share in self.shares)]
+
+    def tag(self, part: Member | Share | None = None) -> str:
+        """The group, each member and each share have their own, so a change of one is no conflict for another."""
+        return tag_of(self.id, part.model_dump() if part else [self.name, self.description, self.stamp])
+
+    def share(self, team: str) -> Share | None:
+        return next((share for share in self.shares if share.team == team), None)
 
     def member(self, subject: str) -> Member | None:
         return next((member for member in self.members if member.subject == subject), None)

@@ -4,10 +4,11 @@ from datetime import UTC, datetime
 from typing import Annotated
 
 from fastapi import APIRouter, Response, Security
-from pydantic import BaseModel, Field
+from pydantic import BaseModel, BeforeValidator, Field
 
 from teapot_runtime.problems import not_found
 from teapot_service import links
+from teapot_service._conditional import UNCONDITIONAL, Conditional, ETag, new_stamp, tag_of
 from teapot_service.access import Visit
 from teapot_service.bodies import Body
 from teapot_service.database import Database, Document, readable
@@ -35,15 +36,20 @@ from teapot_tea.teas import SteepSeconds
 router = APIRouter(tags=["recipes"])
 
 
+def _blank_is_none(tea: object) -> object:
+    """A form sends an empty field as empty text."""
+    return None if isinstance(tea, str) and not tea.strip() else tea
+
+
 class RecipeBody(Body):
     name: Name
-    tea: TeaName | None = None
+    tea: Annotated[TeaName | None, BeforeValidator(_blank_is_none)] = None
     steep_seconds: SteepSeconds = 180
     milk: bool = False
     notes: Description = ""
 
     def document(self, book: str, id: str) -> Document:
-        return {**_key(book, id), "version": VERSION, "book": book, "id": id, **self.model_dump()}
+        return {**_key(book, id), "version": VERSION, "book": book, "id": id, "stamp": new_stamp(), **self.model_dump()}
 
 
 class Recipe(BaseModel):
@@ -54,10 +60,11 @@ class Recipe(BaseModel):
     steep_seconds: int
     milk: bool
     notes: str
+    etag: ETag = ""
 
     @classmethod
     def stored(cls, document: Document) -> "Recipe":
-        return cls.model_validate(readable(document, VERSION))
+        return cls.model_validate(readable(document, VERSION) | {"etag": tag_of(document)})
 
 
 class Brew(BaseModel):
@@ -129,42 +136,66 @@ async def list_recipes(
 
 @router.post("/api/books/{id}/recipes", dependencies=[Security(BY_POLICY)], status_code=201, responses=errors(409))
 async def add_recipe(
-    visit: Admitted, store: GroupsDep, database: DatabaseDep, response: Response, id: Identifier, body: RecipeBody
+    visit: Admitted,
+    store: GroupsDep,
+    database: DatabaseDep,
+    response: Response,
+    id: Identifier,
+    body: RecipeBody,
+    conditions: Conditional = UNCONDITIONAL,
 ) -> Recipe:
     standing = await permitted(visit, store, BOOK, id)
     check_room(await database["recipes"].count_documents({"book": id}), MAX_RECIPES, "recipes in one book")
     document = body.document(id, new_id())
     await database["recipes"].insert_one(document)
+    conditions.answer(tag_of(document))
     response.headers["Location"] = f"{standing.group.path}/recipes/{document['id']}"
     return await _present(visit, standing, document)
 
 
 @router.get("/api/books/{id}/recipes/{recipe}", dependencies=[Security(BY_POLICY)])
 async def read_recipe(
-    visit: Admitted, store: GroupsDep, database: DatabaseDep, id: Identifier, recipe: Identifier
+    visit: Admitted,
+    store: GroupsDep,
+    database: DatabaseDep,
+    id: Identifier,
+    recipe: Identifier,
+    conditions: Conditional = UNCONDITIONAL,
 ) -> Recipe:
     standing = await permitted(visit, store, BOOK, id)
-    return await _present(visit, standing, await _find(database, id, recipe))
+    document = await _find(database, id, recipe)
+    conditions.show(tag_of(document))
+    return await _present(visit, standing, document)
 
 
 @router.put("/api/books/{id}/recipes/{recipe}", dependencies=[Security(BY_POLICY)])
 async def replace_recipe(
-    visit: Admitted, store: GroupsDep, database: DatabaseDep, id: Identifier, recipe: Identifier, body: RecipeBody
+    visit: Admitted,
+    store: GroupsDep,
+    database: DatabaseDep,
+    id: Identifier,
+    recipe: Identifier,
+    body: RecipeBody,
+    conditions: Conditional = UNCONDITIONAL,
 ) -> Recipe:
     standing = await permitted(visit, store, BOOK, id)
-    await _find(database, id, recipe)
     document = body.document(id, recipe)
-    if not (await database["recipes"].replace_one(_key(id, recipe), document)).matched_count:
+    if not await conditions.replace(database["recipes"], await _find(database, id, recipe), document):
         raise not_found()
     return await _present(visit, standing, document)
 
 
 @router.delete("/api/books/{id}/recipes/{recipe}", dependencies=[Security(BY_POLICY)], status_code=204)
 async def delete_recipe(
-    visit: Admitted, store: GroupsDep, database: DatabaseDep, id: Identifier, recipe: Identifier
+    visit: Admitted,
+    store: GroupsDep,
+    database: DatabaseDep,
+    id: Identifier,
+    recipe: Identifier,
+    conditions: Conditional = UNCONDITIONAL,
 ) -> None:
     await permitted(visit, store, BOOK, id)
-    if not (await database["recipes"].delete_one(_key(id, recipe))).deleted_count:
+    if not await conditions.delete(database["recipes"], await _find(database, id, recipe)):
         raise not_found()
 
 

@@ -2,13 +2,14 @@
 
 import asyncio
 import random
-from collections.abc import AsyncIterator
+from collections import defaultdict
+from collections.abc import AsyncIterator, Container, Iterable
 
 from pymongo.asynchronous.database import AsyncDatabase
 
 from teapot_runtime.problems import unavailable
 from teapot_service.database import Database, Document
-from teapot_tea.books.model import BOOK, MAX_GROUPS_PER_PERSON, TEAM, Group, Kind, check_room
+from teapot_tea.books.model import BOOK, MAX_GROUPS_PER_PERSON, TEAM, Group, Kind, Role, check_room
 from teapot_tea.books.queries import first_matches
 
 MAX_ATTEMPTS = 20
@@ -54,6 +55,34 @@ class Groups:
     async def names(self, ids: list[str]) -> dict[str, str]:
         found = self._database["groups"].find({"_id": {"$in": ids}}, {"name": 1})
         return {document["_id"]: document["name"] async for document in found}
+
+    async def roles_around(self, group: Group, subjects: Container[str]) -> dict[str, dict[str, Role]]:
+        """For each of these people, their roles in the group's parent and in the teams that it is shared with."""
+        roles: dict[str, dict[str, Role]] = defaultdict(dict)
+        if any(group.related):
+            async for other in self._database["groups"].find({"_id": {"$in": group.related}}, {"members": 1}):
+                for member in other["members"]:
+                    if member["subject"] in subjects:
+                        roles[member["subject"]][other["_id"]] = member["role"]
+        return roles
+
+    async def subjects_named(self, group: Group) -> dict[str, str]:
+        """The subject of each name among the people of this group and of those related to it."""
+        found = self._database["groups"].find({"_id": {"$in": [group.id, *group.related]}}, {"members": 1})
+        return {member["name"]: member["subject"] async for other in found for member in other["members"]}
+
+    async def outlines(self, ids: Iterable[str | None]) -> dict[str, Group]:
+        """Name, kind and parent alone: a page of a list would otherwise read thousands of members."""
+        wanted = sorted({id for id in ids if id})
+        fields = dict.fromkeys(("version", "kind", "name", "parent"), 1)
+        found = await self._database["groups"].find({"_id": {"$in": wanted}}, fields).to_list() if wanted else []
+        return {document["_id"]: Group.stored(document) for document in found}
+
+    async def count_recipes(self, book: Group) -> int:
+        return await self._database["recipes"].count_documents({"book": book.id})
+
+    async def count_shares(self, team: Group) -> int:
+        return await self._database["groups"].count_documents({"teams": team.id})
 
     async def count_children(self, parent: Group) -> int:
         return await self._database["groups"].count_documents({"parent": parent.id})
