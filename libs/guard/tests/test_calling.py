@@ -213,3 +213,19 @@ def test_what_cannot_be_passed_on_is_refused(world):
 def test_a_mistake_stops_the_start(world, options):
     with pytest.raises(ValueError, match=[*options][-1]):
         world.exchange(**options)
+
+
+async def test_an_exchange_that_keeps_scopes_asks_for_the_callers_and_takes_no_more(world):
+    exchange = world.exchange(keep_scopes=True, cache_size=0)
+    caller = world.mock.caller("ada", scopes=["openid", "stock.read"])
+    world.reply = httpx.Response(200, json={"access_token": "narrow", "scope": "profile stock.read"})
+    assert await exchange.token_for(caller) == "narrow"
+    assert world.grants[0]["scope"] == "stock.read"
+
+    world.reply = httpx.Response(200, json={"access_token": "wide", "scope": "stock.read stock.write"})
+    with pytest.raises(TokenRequestRefused):
+        await exchange.token_for(caller)
+    with pytest.raises(MissingToken):
+        await exchange.token_for(None)
+    with pytest.raises(ValueError, match="either scopes or keep_scopes"):
+        world.exchange(keep_scopes=True, scopes=["stock.read"])
