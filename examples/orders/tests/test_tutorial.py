@@ -16,7 +16,7 @@ PYTHON = ["stock.py", "orders.py", "tests/test_orders.py"]
 
 
 def lines(text):
-    return [line for line in text.splitlines() if line]
+    return [line for line in text.splitlines() if line and not line.startswith("#:schema")]
 
 
 @pytest.mark.parametrize("name", [*PYTHON, "orders.policy", "orders.cases", "gateway.toml"])
