@@ -30,21 +30,21 @@ _BATCH = 500
 _ROUNDING = 1e-6
 _COUNTED = "teapot.counted"  # in the ASGI scope: the limits that a call has been counted against
 
-# ARGV: the most buckets, then for each its name, the seconds used since the last report, and the seconds until the
-# replica takes it to be full. The last restores a bucket that the store has lost. Only the store's clock is used.
+# ARGV: the most buckets, and the seconds since the last report. Then for each bucket its name, the seconds used, and the
+# seconds until the replica takes it to be full, which restore one that the store has lost. No two clocks are compared.
 _ADD_UP = """
 local clock = redis.call('TIME')
 local now, owed = clock[1] + clock[2] / 1e6, {}
-redis.call('ZREMRANGEBYSCORE', KEYS[1], '-inf', now)
-for i = 2, #ARGV, 3 do
-  local full_at = tonumber(redis.call('ZSCORE', KEYS[1], ARGV[i])) or now
-  full_at = math.max(full_at + ARGV[i + 1], now + ARGV[i + 2])
+redis.call('ZREMRANGEBYSCORE', KEYS[1], '-inf', now - 10)
+for i = 3, #ARGV, 3 do
+  local full_at = tonumber(redis.call('ZSCORE', KEYS[1], ARGV[i])) or 0
+  full_at = math.max(math.max(full_at, now - ARGV[2]) + ARGV[i + 1], now + ARGV[i + 2])
   redis.call('ZADD', KEYS[1], full_at, ARGV[i])
   owed[#owed + 1] = tostring(full_at - now)
 end
 for _, fullest in ipairs(redis.call('ZRANGE', KEYS[1], 0, -1 - ARGV[1])) do redis.call('ZREM', KEYS[1], fullest) end
 local last = redis.call('ZRANGE', KEYS[1], -1, -1, 'WITHSCORES')[2]
-if last then redis.call('EXPIRE', KEYS[1], math.ceil(last - now) + 1) end
+if last then redis.call('EXPIRE', KEYS[1], math.ceil(last - now) + 10) end
 return owed
 """
 
@@ -83,6 +83,7 @@ class RateLimiter:
         self._buckets = buckets
         self._clock = clock
         self._unreported: dict[bytes, float] = {}  # seconds used, by bucket
+        self._reported_at = clock()
 
     def count(self, call: Call, limit: RateLimit) -> None:
         """Raises `RateLimited`. A call counts once, however often its rule is asked."""
@@ -110,6 +111,7 @@ class RateLimiter:
         while True:
             await asyncio.sleep(SHARE_SECONDS)
             if not self._unreported:
+                self._reported_at = self._clock()
                 continue
             try:
                 await self.report(valkey, namespace)
@@ -124,14 +126,14 @@ class RateLimiter:
 
     async def report(self, valkey: Valkey, namespace: str) -> None:
         """Adds this process's use to the store's, and learns the sums. A report that fails is not sent again."""
-        used, self._unreported = iter(self._unreported.items()), {}
+        used, since = iter(self._unreported.items()), self._reported_at
+        self._unreported, self._reported_at = {}, self._clock()
         while batch := dict(islice(used, _BATCH)):
             now, arguments = self._clock(), list[bytes | float]()
             for bucket, seconds in batch.items():
                 owed = self._buckets.get(bucket, now) - now - self._unreported.get(bucket, 0)
-                # What has been earned back meanwhile, as during an outage, must not be charged now.
-                arguments += [bucket, min(seconds, max(owed, 0) + SHARE_SECONDS), max(owed, 0)]
-            sums = await add_up(valkey, namespace, arguments)
+                arguments += [bucket, seconds, owed]
+            sums = await add_up(valkey, namespace, [now - since, *arguments])
             for bucket, total in zip(batch, sums, strict=True):
                 if bucket in self._buckets:
                     full_at = now + float(total) + self._unreported.get(bucket, 0)

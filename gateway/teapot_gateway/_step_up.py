@@ -6,7 +6,7 @@ from teapot_gateway.authenticators import LoginRequired
 from teapot_gateway.call import Call
 from teapot_gateway.headers import Headers
 from teapot_gateway.routes import Rule
-from teapot_gateway.session.next import local_address, login_address
+from teapot_gateway.session.next import allowed_address, login_address
 from teapot_guard import InsufficientUserAuthentication
 from teapot_guard.scopes import is_scope
 from teapot_runtime.problems import Problem
@@ -21,7 +21,7 @@ class StepUpRequired(Problem):
 
     def __init__(self, call: Call, demand: InsufficientUserAuthentication) -> None:
         self.demand = demand
-        headers = {"WWW-Authenticate": demand.challenge, "Location": _for_the_page(call, demand)}
+        headers = {"WWW-Authenticate": demand.challenge, "Location": _address(call, demand, page_of(call))}
         super().__init__(demand.status, demand.code, demand.detail, headers)
 
 
@@ -42,7 +42,7 @@ def follow_challenge(call: Call, rule: Rule, headers: Headers) -> None:
     if call.fills_a_tab:
         raise StepUpRequired(call, demand)  # If the service is never content, /auth/login ends the loop.
     headers[:] = [header for header in headers if header[0] != b"location"]
-    headers.append((b"location", _for_the_page(call, demand).encode()))
+    headers.append((b"location", _address(call, demand, page_of(call)).encode()))
 
 
 def _demand_in(headers: Headers, rule: Rule) -> InsufficientUserAuthentication | None:
@@ -57,9 +57,10 @@ def _demand_in(headers: Headers, rule: Rule) -> InsufficientUserAuthentication |
     return InsufficientUserAuthentication(acr_values or rule.acr_values, int(max_age) if max_age else rule.max_age)
 
 
-def _for_the_page(call: Call, demand: InsufficientUserAuthentication) -> str:
+def page_of(call: Call) -> str:
     """A script's or a form's address is no page to come back to, so take the one that it was called from."""
-    return _address(call, demand, local_address(call.header(b"referer").decode(errors="replace"), call.site.url))
+    referer = call.header(b"referer").decode(errors="replace")
+    return allowed_address(referer, call.site.url, map(bytes.decode, call.site.origins))
 
 
 def _address(call: Call, demand: InsufficientUserAuthentication, back: str) -> str:

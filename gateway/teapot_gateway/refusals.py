@@ -3,9 +3,9 @@
 from starlette.responses import Response
 
 from teapot_gateway import notices, resource_metadata, tokens
-from teapot_gateway._step_up import StepUpRequired
+from teapot_gateway._step_up import StepUpRequired, page_of
 from teapot_gateway.call import Call
-from teapot_gateway.session.next import local_address, login_address
+from teapot_gateway.session.next import login_address
 from teapot_guard import GuardError
 from teapot_runtime.problems import Problem, refusal
 
@@ -36,9 +36,7 @@ def page(call: Call, problem: Problem) -> Response:
     if isinstance(problem, StepUpRequired):
         title, links["Sign in again"] = "Confirm who you are", problem.headers["Location"]
     elif problem.status == 401 and site.has_sessions:
-        # A form's address may take no GET, so go back to the page that it was on.
-        back = local_address(call.header(b"referer").decode(errors="replace"), site.url)
-        links["Sign in"] = login_address(back, site.auth)
+        links["Sign in"] = login_address(page_of(call), site.auth)
     elif problem.status == 403 and call.credential == "cookie":
         links["Sign out"] = f"{site.auth}/logout"
     elif (problem.status >= 500 or problem.status == 429) and call.is_navigation:

@@ -13,7 +13,14 @@ from teapot_runtime.files import read_secret
 TokenVerifier = JWTVerifier | IntrospectionVerifier
 
 LOG_PAUSE_SECONDS = 1
-_KEYS = {"ca_file": "tls.ca_file", "leeway": "provider.leeway_seconds"}
+_KEYS = {
+    "ca_file": "tls.ca_file",
+    "leeway": "provider.leeway_seconds",
+    "client_id": "client.id",
+    "client_secret": "client.secret_file",
+    "private_key": "client.private_key_file",
+    "auth_method": "client.auth_method",
+}
 _logged_at: dict[str, float] = {}  # by cause, of which there are about twenty
 
 log = logging.getLogger(__name__)

@@ -2,35 +2,22 @@
 
 import asyncio
 from collections import Counter
+from functools import partial
 from itertools import product
-from urllib.parse import unquote, urlsplit
+from urllib.parse import unquote
 
-import httpx
 import pytest
 from hypothesis import Phase, given, settings
 from hypothesis import strategies as st
 
-from gateway.tests.providers.mock import SECRET, MockProvider
-from gateway.tests.support.in_process import URL, answer, ask, gateway_of, scope_of
-from gateway.tests.support.processes import secret_file
-from tests.support.dpop import ProofKey
+from gateway.tests.providers.mock import MockProvider
+from gateway.tests.support.admission import HOST, STYLES, USERS, Exchange, World, route
+from gateway.tests.support.in_process import URL, answer, ask, scope_of
 
-HOST = {"Host": urlsplit(URL).netloc}
-PROXY = {"X-Teapot-Proxy-Secret": "known-to-the-proxy"}
-STYLES = {
-    "nginx": lambda method, target: ("GET", "/auth/verify", {"X-Original-URI": target, "X-Original-Method": method}),
-    "Caddy and Traefik": lambda method, target: (
-        *("GET", "/auth/verify?redirect=true"),
-        {"X-Forwarded-Uri": target, "X-Forwarded-Method": method},
-    ),
-    "Envoy": lambda method, target: (method, f"/auth/verify{target}", {}),
-}
-USERS = {
-    "plain": {},
-    "admin": {"realm_access": {"roles": ["admin"]}},
-    "writer": {"scope": "openid write", "email": "a@example.com", "email_verified": True},
-}
 PREFIXES = ["/", "/admin", "/admin/open", "/Notes"]
+GUARDS = {
+    *"methods roles scopes email_domains emails acr_values max_age_seconds audience rate_limit exchange_for".split()
+}
 SPELLINGS = [
     str.swapcase,
     lambda path: f"{path}.",
@@ -43,7 +30,12 @@ SPELLINGS = [
 ]
 
 rules = st.sampled_from(
-    [{}, {"public": True}, {"roles": "realm:admin"}, {"scopes": "write"}, {"email_domains": "example.com"}]
+    [
+        *({}, {"public": True}, {"optional": True}, {"roles": "realm:admin"}, {"scopes": "write"}),
+        *({"email_domains": "example.com"}, {"emails": "A@example.com"}),
+        *({"acr_values": "gold"}, {"max_age_seconds": 36000}),
+        *({"exchange_for": "notes", "pass_token": True}, {"pass_id_token": True, "pass_token": False}),
+    ]
 )
 
 
@@ -51,11 +43,13 @@ rules = st.sampled_from(
 def tables(draw):
     routes = []
     for number, prefix in enumerate(draw(st.lists(st.sampled_from(PREFIXES), unique=True, min_size=1))):
+        audience = draw(st.sampled_from([{}, {}, {}, {"audience": "notes"}]))
         for methods in draw(st.sampled_from([[{}], [{}], [{"methods": "GET"}], [{"methods": "GET"}, {}]])):
             route = {"prefix": prefix, "upstream": "http://127.0.0.1:1", "service": f"service-{number}"} | methods
             route |= {"pass_token": draw(st.booleans()), "lenient_paths": draw(st.booleans()), "pass_identity": True}
             route |= {"public_paths": [f"{prefix.rstrip('/')}/about"] * draw(st.booleans())}
-            routes.append(route | draw(rules))
+            route |= draw(rules) | draw(st.sampled_from([{}, {}, {"rate_limit": "1/day"}]))
+            routes.append(route if route.get("public") else route | audience)
     return routes
 
 
@@ -69,61 +63,6 @@ requests = st.tuples(
 )
 
 
-class Exchange:
-    """Stands in for the identity service. test_forward_auth.py meets the real one."""
-
-    async def exchange(self, caller, audience):
-        return f"internal.{caller.subject}.{audience}"
-
-
-class World:
-    def __init__(self, provider, folder, loop):
-        self.provider, self.run, self.key, self.gateway = provider, loop.run, ProofKey(), None
-        self.settings = {
-            "mode": "client",
-            "dpop": "optional",
-            "provider": {"issuer": provider.issuer, "audience": "shop-api"},
-            "client": {"id": provider.client_id, "secret_file": secret_file(folder, "client", SECRET)},
-            "login": {"key_file": secret_file(folder, "key"), "accept_bearer": True},
-            "forward_auth": {"secret_file": secret_file(folder, "proxy", *PROXY.values()), "admit_public": True},
-        }
-        self.use([])
-        self.fixed = {"nobody": {}, "forged": {"Authorization": "Bearer a.b.c"}}
-        self.bound = {}
-        for name, claims in USERS.items():
-            claims = provider.access_claims = provider.id_claims = {"sub": name} | claims
-            claims = {"aud": "shop-api"} | claims
-            self.fixed[f"cookie {name}"] = {"Cookie": self.run(self.sign_in())}
-            self.fixed[f"bearer {name}"] = {"Authorization": f"Bearer {provider.sign(claims, 'at+jwt')}"}
-            self.bound[f"dpop {name}"] = provider.sign(claims | {"cnf": {"jkt": self.key.thumbprint}}, "at+jwt")
-
-    def use(self, routes, exchange=None, **changes):
-        self.gateway = gateway_of(self.settings | {"routes": routes} | changes, self.gateway)
-        self.gateway.gate._token_exchange = exchange
-
-    async def sign_in(self):
-        async with httpx.AsyncClient(transport=httpx.ASGITransport(self.gateway), base_url=URL) as browser:
-            at_provider = (await browser.get("/auth/login")).headers["location"]
-            done = await browser.get(httpx.get(at_provider, trust_env=False).headers["location"])
-            return f"teapot_gateway={done.cookies['teapot_gateway']}"
-
-    def credentials(self, who, method, target):
-        if who in self.bound:
-            return self.key.headers(method, URL + target.partition("?")[0], self.bound[who])
-        return self.fixed[who]
-
-    def ask(self, style, method, target, who, headers=(), kind="http"):
-        """The verdict; and what the upstream is told, where a proof counts only as "the caller's own"."""
-        own = self.credentials(who, method, target)
-        method, target, described = STYLES[style](method, target) if style else (method, target, {})
-        reply = self.run(ask(self.gateway, method, target, HOST | PROXY | own | described | dict(headers), kind=kind))
-        if reply.status != 200:
-            assert style in (None, "Envoy") or reply.status in (401, 403), "nginx takes no other refusal"
-            return reply.code, {}
-        told = {name: value for name, value in reply.headers.items() if name.startswith(("x-forwarded-", "auth"))}
-        return "admitted", told | ({"dpop": reply.headers["dpop"] == own["DPoP"]} if "dpop" in reply.headers else {})
-
-
 @pytest.fixture(scope="module")
 def world(tmp_path_factory):
     with MockProvider() as provider, asyncio.Runner() as loop:
@@ -133,8 +72,7 @@ def world(tmp_path_factory):
 
 def is_guarded(routes, path):
     return any(
-        f"{path}/".startswith(f"{route['prefix']}/")
-        and (not route["pass_token"] or route.keys() & {"methods", "roles", "scopes", "email_domains"})
+        f"{path}/".startswith(f"{route['prefix']}/") and (not route["pass_token"] or route.keys() & GUARDS)
         for route in routes
     )
 
@@ -142,14 +80,22 @@ def is_guarded(routes, path):
 def test_every_way_in_gives_the_same_verdict_and_the_same_credentials(world):
     met = Counter()
 
-    @settings(derandomize=True, database=None, deadline=None, max_examples=60, phases=[Phase.generate])
+    def from_state(buckets, *request, **options):
+        """The outcome, and the rate limits' buckets that it has drawn on, when they were as in `buckets` before."""
+        now = world.gateway.carried.buckets
+        now.clear()
+        now.update(buckets)
+        return *world.ask(*request, **options), sorted(now)
+
+    @settings(derandomize=True, database=None, deadline=None, max_examples=80, phases=[Phase.generate])
     @given(tables(), st.booleans(), st.lists(requests, min_size=15, max_size=15))
     def check(routes, exchanges, asked):
         world.use(routes, Exchange() if exchanges else None)
         for method, meant, spelt, tail, who, origin in asked:
             request, page = (method, spelt(meant) + tail, who), {"Origin": origin}
-            by_proxy = world.ask(None, *request, page)
-            first, *others = (world.ask(style, *request, page) for style in STYLES)
+            ask_as = partial(from_state, dict(world.gateway.carried.buckets))
+            by_proxy = ask_as(None, *request, page)
+            first, *others = (ask_as(style, *request, page) for style in STYLES)
             assert others == [first] * len(others)
             if by_proxy[0] == "not_found":  # no route covers it
                 met["no route", first[0] == "admitted"] += 1
@@ -158,25 +104,22 @@ def test_every_way_in_gives_the_same_verdict_and_the_same_credentials(world):
             met[by_proxy[0]] += 1
             assert first == by_proxy
             if method == "GET":
-                by_socket = world.ask(None, *request, page, kind="websocket")
+                by_socket = ask_as(None, *request, page, kind="websocket")
                 met[by_socket[0]] += 1
                 assert by_socket == by_proxy or (origin != URL and by_socket[0] == "origin_not_allowed")
                 handshake = page | {"Sec-WebSocket-Key": "a"}
-                assert [world.ask(style, *request, handshake) for style in STYLES] == [by_socket] * len(STYLES)
+                assert [ask_as(style, *request, handshake) for style in STYLES] == [by_socket] * len(STYLES)
 
     check()
     refusals = "ambiguous_method ambiguous_path csrf_header_missing email_not_allowed insufficient_scope invalid_token"
     refusals += " login_required method_not_allowed missing_role origin_not_allowed"
+    refusals += " insufficient_user_authentication rate_limited session_required wrong_audience"
     assert met.keys() == {"admitted", ("no route", True), ("no route", False), *refusals.split()}
 
 
 def verdicts(world, target, who="cookie plain", **headers):
     [one] = {world.ask(style, "GET", target, who, headers)[0] for style in STYLES}
     return one
-
-
-def route(prefix, **rule):
-    return {"prefix": prefix, "upstream": "http://127.0.0.1:1"} | rule
 
 
 def test_a_path_without_a_route_needs_a_sign_in_unless_it_could_be_read_as_a_guarded_one(world):

@@ -28,6 +28,7 @@ def routes(**rule):
 async def lasts(gateway, scope, newer):
     """Whether the admitted stream is still open after some rounds under the settings of `newer`."""
     call, route = scope["admitted"]
+    call.status = 200
     rules = iter([newer.rule_for(call)] * ROUNDS)
     gateway.gate.newer_rule, gateway.gate.newer_gate = lambda _: next(rules, None), lambda: newer.gate
     await asyncio.wait_for(gateway.gate.until_ended(call, call.caller, route.rule), 60)
@@ -43,6 +44,15 @@ async def lasts(gateway, scope, newer):
         ({"public": True}, {"public": True}, True),
         ({"public": True}, {}, False),
         ({"public_paths": ["/events"]}, {}, False),
+        ({"public": True}, {"optional": True}, True),
+        ({"optional": True}, {"optional": True}, True),
+        ({}, {"audience": "another-api"}, False),
+        ({}, {"audience": "teapot-api"}, True),
+        ({}, {"acr_values": "gold"}, False),
+        ({}, {"max_age_seconds": 60}, False),
+        ({}, {"emails": "ann@example.com"}, False),
+        ({"rate_limit": "1/day"}, {"rate_limit": "1/day"}, True),
+        ({"rate_limit": "1/day"}, {"rate_limit": "1/hour"}, True),
     ],
 )
 async def test_after_a_reload_a_stream_must_meet_the_new_rule(rounds, issuer, token_of, before, after, stays):

@@ -257,3 +257,37 @@ def test_readyz_names_wrong_credentials_and_a_replica(system, admin, folder, own
 
         own_valkey.client.replicaof("127.0.0.1", port())
         wait_until(lambda: gateway.get("/readyz").json().get("detail", "").endswith("Cause: replica."))
+
+
+def test_a_token_is_put_to_each_routes_rule(probe, issuer, token_of, upstream, valkey):
+    rules = {
+        "/usual": {},
+        "/own": {"audience": "own", "rate_limit": "5/second"},
+        "/pay": {"audience": "own", "acr_values": "gold"},
+        "/staff": {"audience": "own", "emails": "ann@example.com"},
+    }
+    settings = {"mode": "resource-server", "provider": {"issuer": issuer.issuer, "audience": "teapot-api"}}
+    settings["routes"] = [{"prefix": prefix, "upstream": upstream.url} | rule for prefix, rule in rules.items()]
+    passed, lines = probe(settings | {"valkey": {"url": valkey.url}}, token_of(aud="own")["Authorization"])
+    assert passed and lines["rate limits"].startswith("ok") and lines["route /own"] == "note Admitted."
+    assert "401 invalid_token" in lines["route /usual"] and "403 email_not_allowed" in lines["route /staff"]
+    assert "401 insufficient_user_authentication" in lines["route /pay"]
+
+    valkey.client.execute_command("ACL", "SETUSER", "no-eval", "reset", "on", ">hunter2", "~*", "+@all", "-eval")
+    passed, lines = probe(settings | {"valkey": {"url": valkey.url.replace("//", "//no-eval:hunter2@")}})
+    assert not passed and re.match("FAILED.*may not run EVAL", lines["rate limits"])
+
+
+def test_a_level_that_keycloak_does_not_list_gets_a_warning(probe, system, folder, valkey, upstream):
+    routes = [{"prefix": f"/{level}", "upstream": upstream.url, "acr_values": level} for level in ("1", "misspelt")]
+    passed, lines = probe(keycloak(system, folder, valkey) | {"routes": routes})
+    assert passed and "route /1" not in lines and re.match(r"warning.*routes\[2\].acr_values", lines["route /misspelt"])
+
+
+def test_token_exchange_pointed_at_keycloak_fails_and_names_the_right_setting(probe, system, folder, valkey):
+    def line(url):
+        table = {"url": url, "secret_file": secret_file(folder, "exchange.secret")}
+        return probe(keycloak(system, folder, valkey) | {"token_exchange": table})[1]["token exchange"]
+
+    for url in (f"{system.issuer}/protocol/openid-connect/token", system.issuer, system.issuer.partition("/realms")[0]):
+        assert re.match(r"FAILED.*routes\.exchange_for", line(url))

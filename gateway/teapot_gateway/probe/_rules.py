@@ -61,7 +61,7 @@ async def _rate_limit(settings: Settings, valkey: Valkey | None) -> Line:
     if valkey is None:
         return Line("note", "rate limits", "Without [valkey], each replica counts alone.")
     try:
-        await _rate_limits.add_up(valkey, settings.name, [b"probe", 0, 0])  # a bucket that is full, and so is dropped
+        await _rate_limits.add_up(valkey, settings.name, [0, b"probe", 0, 0])  # a full bucket, which soon expires
     except store.ERRORS as error:
         why = explain(error)
         return Line("FAILED", "rate limits", f"[{why.kind}] Each replica counts alone. {why.cause} See {why.setting}.")

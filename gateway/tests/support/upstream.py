@@ -107,6 +107,11 @@ async def status(status: int):
     return Response(status_code=status, headers={"etag": '"1"'})
 
 
+@app.api_route("/challenge", methods=["GET", "POST"])
+async def challenge(say: str):
+    return Response(status_code=401, headers={"www-authenticate": say})
+
+
 @app.get("/compressed")
 async def compressed():
     return Response(COMPRESSED, headers={"content-encoding": "gzip"})
