@@ -25,7 +25,7 @@ from teapot_cli.errors import TeapotError
 KITCHEN = Path(__file__).resolve().with_name("kitchen.toml")
 DEMO_REALM = "teapot"
 PLAIN_PATH = r"/|(/(?!\.+(/|$))[\w.~@:+-]+)+/?"  # what the gateway takes as a route's prefix
-_GATEWAYS_OWN = ("/auth", "/healthz", "/readyz", "/goodbye")
+GATEWAYS_OWN = ("/auth", "/healthz", "/readyz", "/goodbye")
 # Teapot's own processes and the stores' administrators, whose logs, passwords and users a service would share.
 _TAKEN_NAMES = r"gateway|identity|opa|keycloak|valkey|mongodb|realm|root|admin|default|.*-(\d+|envoy)"
 _TAKEN_CLIENTS = r"teapot-(api|page|admin|identity|gateway.*)|account(-console)?|admin-cli|broker|realm-management"
@@ -139,6 +139,7 @@ class Request(_Table):
     body: JsonValue = Field(None, alias="json")
     status: int | None = Field(None, ge=100, le=599)
     weight: int = Field(1, ge=0, le=1000)
+    service: Name | None = None  # for one without a prefix, which only others call
 
     @property
     def label(self) -> str:
@@ -191,6 +192,11 @@ class Project(_Table):
     def needs_mongodb(self) -> bool:
         return not all(service.unmodified for service in self.services.values())
 
+    @property
+    def checks_tokens_regardless(self) -> bool:
+        """One of its services wants a token even in the configuration `none`."""
+        return any(service.unmodified and service.checks_tokens for service in self.services.values())
+
     def audience(self, service: str) -> str:
         """Also the id of that service's client at Keycloak, and the name of that client's secret."""
         return self.services[service].audience or f"{self.name}-{service}"
@@ -203,7 +209,7 @@ class Project(_Table):
 
     def names(self, service: str | None = None) -> dict[str, str]:
         """The placeholders that the file alone decides."""
-        names = {f"audience:{name}": self.audience(name) for name in self.services}
+        names = {"project": self.name} | {f"audience:{name}": self.audience(name) for name in self.services}
         return names | ({"service": service, "audience": self.audience(service)} if service else {})
 
     def route_of(self, path: str) -> tuple[str, str] | None:
@@ -212,6 +218,8 @@ class Project(_Table):
         return max((route for route in routes if covers(route[0], path)), key=lambda it: len(it[0]), default=None)
 
     def service_of(self, request: Request) -> str:
+        if request.service:
+            return request.service
         if not (route := self.route_of(request.bare_path)):
             raise ValueError(f"no service's prefix covers {request.bare_path}")
         return route[1]
@@ -262,6 +270,10 @@ class Project(_Table):
     def _requests_have_services(self) -> Self:
         for number, request in enumerate(self.requests, 1):
             key = f"requests[{number}]"
+            if request.service:
+                if request.service not in self.services or self.services[request.service].prefixes:
+                    raise ValueError(f"{key}.service: must name a service that has no prefix")
+                continue
             _not_the_gateways(f"{key}.path", request.bare_path)
             if not (route := self.route_of(request.bare_path)):
                 raise ValueError(f"{key}.path: no service's prefix covers {request.bare_path}")
@@ -271,7 +283,7 @@ class Project(_Table):
 
 
 def _not_the_gateways(key: str, path: str) -> None:
-    if own := next((own for own in _GATEWAYS_OWN if covers(own, path.lower())), None):
+    if own := next((own for own in GATEWAYS_OWN if covers(own, path.lower())), None):
         raise ValueError(f"{key}: the gateway answers {own} itself")
 
 

@@ -1,29 +1,27 @@
 """The whole system of one data folder, for the commands, the benchmarks and the tests."""
 
-import json
 import os
-import subprocess
-import sys
 import time
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
-from urllib.parse import urlsplit
 
 import httpx
 import valkey
 
 from teapot_cli import programs
+from teapot_cli._plan import plan
+from teapot_cli._project import KITCHEN, Project, read_project
 from teapot_cli.configuration import FOLDER as CONFIGURATIONS
-from teapot_cli.configuration import configuration, configurations
+from teapot_cli.configuration import configuration, is_file, sound_configurations
 from teapot_cli.errors import TeapotError
-from teapot_cli.launcher import mongodb, mongodb_users, ports, servers
+from teapot_cli.launcher import _projects, _realm, mongodb, mongodb_users, ports, servers
 from teapot_cli.launcher.deployment import Deployment
 from teapot_cli.launcher.folder import DataFolder, StackState
 from teapot_cli.launcher.own_servers import OwnServers, valkey_client
-from teapot_cli.launcher.processes import Process, Supervisor, clean_environment
-from teapot_cli.launcher.readiness import READY_SECONDS, wait_until_ready
+from teapot_cli.launcher.processes import Process, Supervisor
+from teapot_cli.launcher.readiness import wait_until_ready
 from teapot_cli.launcher.stack import Stack, Variant
 from teapot_cli.programs.keycloak import ensure_release, java_command
 from teapot_loadtest import signin
@@ -34,10 +32,22 @@ __all__ = ["OwnServers", "System", "TeapotError", "Variant"]
 
 
 class System:
-    """Holds no state of its own: any number of these, in any process, can work on one data folder."""
+    """Holds no state of its own: any number of these, in any process, can work on one data folder.
 
-    def __init__(self, data_dir: Path | str | None = None, *, say: Callable[[str], None] = lambda _: None) -> None:
+    With a `project` file, it is that project's system, which has a data folder of its own below `data_dir`.
+    """
+
+    def __init__(
+        self,
+        data_dir: Path | str | None = None,
+        *,
+        say: Callable[[str], None] = lambda _: None,
+        project: Path | str | None = None,
+    ) -> None:
         self.folder = DataFolder(data_dir)
+        self._project_file = Path(project).expanduser().resolve() if project else None
+        if self._project_file and self._project_file != KITCHEN:
+            self.folder = _projects.folder_of(self.folder, self._project_file)
         self._supervisor = Supervisor(self.folder)
         self._say = say
 
@@ -58,18 +68,23 @@ class System:
     ) -> None:
         """Start the servers and these configurations, and return when all answer. A failure leaves nothing running.
 
-        Without `stacks`, the default configurations start. Without `port`, it is last time's, or 8180.
-        With `brief`, Keycloak starts sooner and stays slower.
+        Without `stacks`, the default configurations start. Without `port`, it is last time's; at first it is 8180 for
+        the kitchen, and a free one for a project. With `brief`, Keycloak starts sooner and stays slower.
         """
         if stacks is None:
-            stacks = [name for name, each in configurations().items() if each.default]
-        variants = _variants(stacks)
+            stacks = [name for name, each in sound_configurations().items() if each.default]
+        project = self._read_project()
+        variants = _variants(stacks, project)
+        _projects.require_runnable(project, tls=tls)
         self.folder.create()
         with self.folder.lock(wait=False):
             if self.running:
                 raise TeapotError(f"Teapot is already running at {self.site.keycloak_url}. `teapot down` stops it.")
             self._supervisor.shut_down()  # what a `kill -9` of the supervisor left behind
             site = self.site
+            if project.file != KITCHEN:
+                port = port or _projects.choose_port(site.state)
+                site.state.project = project.model_dump(mode="json")
             site.state.port, site.state.tls = port or site.state.port, tls
             site.state.own, site.state.stacks, site.state.guarded_stores = own or OwnServers(), {}, True
             ports.require_browsable(site.state.port)
@@ -77,7 +92,7 @@ class System:
             site.state.slots = {name: slot for name, slot in site.state.slots.items() if _is_lasting(name)}
             ports.require_free(site.state.port, "Keycloak")
             for variant in variants:
-                if variant.name is None:
+                if variant.name is None and not is_file(variant.configuration):
                     ports.require_free(_public_port(site, variant.configuration), variant.configuration)
             java = programs.java(self._say)
             release = ensure_release(self._say, postgres=bool(site.state.own.postgres))
@@ -104,28 +119,68 @@ class System:
         self._supervisor.add([servers.keycloak(site, java)])
         self.folder.write_state(site.state)
         servers.start_stores(site, self._supervisor, stores)
-        names = self._launch(site, variants)
+        # Teapot's own services wait for the realm, so they start beside Keycloak. Others may need it at their start.
+        patient = not any(service.unmodified for service in site.project.services.values())
+        names = self._launch(site, variants) if patient else []
         self._wait(["keycloak"])
         servers.keycloak_was_ready(site)
         self.apply_realm()
-        self._wait(names)
+        self._wait(names if patient else self._join(site, variants))
+
+    def _read_project(self) -> Project:
+        """As its file is now."""
+        known = self.folder.read_state().project
+        return read_project(self._project_file or (known["file"] if known else KITCHEN))
 
     def down(self) -> bool:
         """End every process; the data stays. False if nothing was running."""
         return self._supervisor.shut_down()
 
     def add(self, *stacks: str | Variant) -> None:
-        """Start configurations while the servers keep running. One that runs under the same name is replaced."""
-        variants = _variants(stacks)
+        """Start configurations while the servers keep running. One that runs under the same name is replaced.
+
+        After a failure, those that did not run before are stopped again.
+        """
+        variants = _variants(stacks, self.project)
         self._require_running()
-        with self.folder.lock():
-            site = self.site
-            before = _realm_variables(site)
-            names = self._launch(site, variants)
-            realm_is_stale = _realm_variables(site) != before
-            if realm_is_stale:
+        new = {variant.stack_name for variant in variants} - self.stacks.keys()
+        try:
+            with self.folder.lock():
+                names = self._join(self.site, variants)
+            self._wait(names)
+        except BaseException:
+            if self.running:
+                self.remove(*new)
+            raise
+
+    def _join(self, site: Deployment, variants: list[Variant]) -> list[str]:
+        before = _realm.describe(site)
+        names = self._launch(site, variants)
+        if _realm.describe(site) != before:
+            self.apply_realm()
+        return names
+
+    def reload(self, *names: str) -> bool:
+        """Restart these configurations from their files; all, if the project file has changed. False if none was."""
+        self._require_running()
+        old, project, stacks = self.project, self._read_project(), self.stacks
+        variants = [
+            Variant(it.file or it.configuration, name, replicas=len(it.urls["gateway"]), services_of=it.services_of)
+            for name, it in stacks.items()
+            if name in names or project != old
+        ]
+        if project != old:
+            if project.name != old.name or project.needs_mongodb > old.needs_mongodb:
+                raise TeapotError(f"This change to {project.file} needs a new start. Run `teapot down` first.")
+            _variants(variants, project)
+            _projects.require_runnable(project, tls=self.site.state.tls)
+            with self.folder.lock():
+                state = self.folder.read_state()
+                self.folder.write_state(state.model_copy(update={"project": project.model_dump(mode="json")}))
                 self.apply_realm()
-        self._wait(names)
+        if variants:
+            self.add(*variants)
+        return bool(variants)
 
     def remove(self, *names: str) -> None:
         """Stop these configurations, SIGTERM first. Their databases stay."""
@@ -147,16 +202,16 @@ class System:
             self.add(*variants)
             yield
         finally:
-            self.remove(*(variant.name or variant.configuration for variant in variants))
+            self.remove(*(variant.stack_name for variant in variants))
 
     def _launch(self, site: Deployment, variants: list[Variant]) -> list[str]:
         if not variants:
             return []
         stacks = [Stack(site, variant, self._say) for variant in variants]
         self._say(f"Starting {', '.join(stack.name for stack in stacks)}")
-        running = {*site.state.stacks, *(stack.name for stack in stacks)}
-        neighbours = {name: site.public_url(_public_port(site, name)) for name in configurations() if name in running}
-        planned = {stack: stack.prepare(neighbours) for stack in stacks}
+        neighbours, descriptions = _neighbours(site, stacks)
+        planned = {stack: stack.prepare(neighbours, descriptions) for stack in stacks}
+        servers.grant_valkey(site, {user: calls for stack in stacks for user, calls in stack.valkey_users.items()})
         if any(stack.databases for stack in stacks):
             mongodb_users.grant(site, [(user, name) for stack in stacks for user, name in stack.databases])
         replaced = [site.state.stacks[stack.name] for stack in stacks if stack.name in site.state.stacks]
@@ -171,18 +226,7 @@ class System:
 
     def apply_realm(self) -> None:
         """Bring Keycloak's realm in line with the realm files and the addresses in use."""
-        applied = subprocess.run(
-            [sys.executable, "-P", "-m", "teapot_identity.realm"],
-            env=clean_environment() | _realm_variables(self.site),
-            cwd=self.folder.path,
-            stdin=subprocess.DEVNULL,
-            capture_output=True,
-            text=True,
-            timeout=READY_SECONDS,
-            check=False,
-        )
-        if applied.returncode != 0:
-            raise TeapotError(f"The realm could not be applied: {applied.stderr.strip()}")
+        _realm.apply(self.site)
 
     # Single processes, by the names in `pids`
 
@@ -207,7 +251,7 @@ class System:
         """SIGSTOP and SIGCONT freeze and thaw a process. After SIGKILL it is started again; `start` waits for that."""
         if not (pid := self.pids().get(self._known([name])[0])):
             raise TeapotError(f"{name} is not running.")
-        os.kill(pid, number)
+        (os.killpg if self.process(name).folder else os.kill)(pid, number)  # a project's command is a child of `pid`
 
     def process(self, name: str) -> Process:
         """Its command and its variables."""
@@ -241,6 +285,11 @@ class System:
         return Deployment(self.folder, self.folder.read_state())
 
     @property
+    def project(self) -> Project:
+        """The one that runs, as its file was at the start or the last `reload`; else as its file is now."""
+        return self.site.project if self.running else self._read_project()
+
+    @property
     def issuer(self) -> str:
         return self.site.issuer
 
@@ -262,14 +311,15 @@ class System:
         return self.urls(stack, service)[0]
 
     def metrics_url(self, process: str) -> str:
-        """Of "keycloak", or of a gateway or service such as "client/tea"."""
+        """Of "keycloak", or of a gateway or service such as "client/gateway"."""
         if process == "keycloak":
             return f"{self.site.management_url}/metrics"
         return f"http://127.0.0.1:{self.site.port(f'{self._known([process])[0]}/metrics')}/metrics"
 
     def mode(self, stack: str) -> str:
         """The gateway's: "client", "resource-server" or "none"."""
-        return str(configuration(self.stacks[stack].configuration).gateway["mode"])
+        state = self.stacks[stack]
+        return state.mode or str(configuration(state.configuration).gateway["mode"])
 
     def registered(self) -> dict[str, dict[str, list[str]]]:
         """The instances whose heartbeat is fresh, by stack and service. Empty while Valkey is unavailable."""
@@ -312,7 +362,8 @@ class System:
 
     def admin(self) -> KeycloakAdmin:
         secret = self.folder.secret(servers.ADMIN_CLIENT).read_text()
-        return KeycloakAdmin(self.site.keycloak_url, servers.ADMIN_CLIENT, secret, ca_file=self.ca_file)
+        site = self.site
+        return KeycloakAdmin(site.keycloak_url, servers.ADMIN_CLIENT, secret, realm=site.realm, ca_file=self.ca_file)
 
     @property
     def redirect_uri(self) -> str:
@@ -331,44 +382,29 @@ class System:
                 return signin.sign_in_at_gateway(self.url(stack), username, password, ca_file=self.ca_file)
             case "resource-server":
                 return self.sign_in(username, password).headers
-        return {}
+        return self.sign_in(username, password).headers if self.project.checks_tokens_regardless else {}
 
 
-def _variants(stacks: Sequence[str | Variant]) -> list[Variant]:
+def _variants(stacks: Sequence[str | Variant], project: Project) -> list[Variant]:
+    """Each is planned once here, so that a mistake shows before anything is started or stopped."""
     variants = [Variant(stack) if isinstance(stack, str) else stack for stack in stacks]
     for variant in variants:
-        configuration(variant.configuration, variant.services_of)
-    return list({variant.name or variant.configuration: variant for variant in variants}.values())
+        plan(project, configuration(variant.configuration, variant.services_of))
+    return list({variant.stack_name: variant for variant in variants}.values())
+
+
+def _neighbours(site: Deployment, starting: list[Stack]) -> tuple[dict[str, str], dict[str, str]]:
+    """For the SPA's switch: the address of each configuration that runs, and what the user's own ones are."""
+    states = site.state.stacks | {stack.name: stack.state([]) for stack in starting}
+    own = {name: state.description or "" for name, state in states.items() if state.file}
+    return {name: states[name].urls["gateway"][0] for name in (*sound_configurations(), *own) if name in states}, own
 
 
 def _public_port(site: Deployment, name: str) -> int:
-    return site.state.port + configuration(name).port_offset
+    return site.state.port + (configuration(name).port_offset or 0)
 
 
 def _is_lasting(slot: str) -> bool:
     """A variant gives its ports back; the servers and the configurations keep theirs."""
     stack, slash, _ = slot.partition("/")
     return not slash or (CONFIGURATIONS / f"{stack}.toml").exists()
-
-
-def _realm_variables(site: Deployment) -> dict[str, str]:
-    known = configurations()
-    public_ports = {name: site.state.port + each.port_offset for name, each in known.items()}
-    gateways = {name: [site.public_url(port)] for name, port in public_ports.items()}
-    services = set()
-    for name, stack in sorted(site.state.stacks.items()):
-        if name != stack.configuration:
-            gateways[stack.configuration].append(stack.urls["gateway"][0])
-            continue
-        for url in (url for service, urls in stack.urls.items() if service != "gateway" for url in urls):
-            services |= {url, site.public_url(urlsplit(url).port or 0)}
-    pages = [url for name, urls in gateways.items() if known[name].gateway["mode"] == "resource-server" for url in urls]
-    return {
-        "TEAPOT_KEYCLOAK_URL": site.inner_keycloak_url,
-        "TEAPOT_ADMIN_SECRET_FILE": str(site.folder.secret(servers.ADMIN_CLIENT)),
-        "TEAPOT_SECRETS_DIR": str(site.folder.secrets),
-        "TEAPOT_GATEWAYS": json.dumps(gateways),
-        "TEAPOT_INNER_GATEWAYS": json.dumps({name: site.inner_url(port) for name, port in public_ports.items()}),
-        "TEAPOT_PAGES": json.dumps(pages),
-        "TEAPOT_SERVICES": json.dumps(sorted(services)),
-    } | ({"TEAPOT_CA_FILE": str(site.tls.ca_file)} if site.tls else {})

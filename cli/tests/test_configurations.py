@@ -7,8 +7,8 @@ from teapot_cli.measuring import native
 
 def test_the_ports_and_the_defaults_are_the_published_ones():
     found = configurations()
-    order = ["client", "resource-server", "none", "introspection", "internal-token", "policy", "opa"]
-    assert {name: each.port_offset for name, each in found.items()} == dict(zip(order, range(1, 8), strict=True))
+    order = ["client", "resource-server", "none", "introspection", "internal-token", "policy", "opa", "token-exchange"]
+    assert {name: each.port_offset for name, each in found.items()} == dict(zip(order, range(1, 9), strict=True))
     assert [name for name, each in found.items() if each.default] == order[:3]
 
 

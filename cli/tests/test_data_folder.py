@@ -55,7 +55,7 @@ def test_inner_ports_are_below_those_of_outgoing_connections():
 
 def test_no_port_that_teapot_chooses_is_one_that_browsers_refuse(monkeypatch):
     monkeypatch.setattr(ports, "is_free", lambda _: True)
-    assert [first for first in range(10_064, 10_096) if not ports.are_usable(first)] == list(range(10_073, 10_081))
+    assert [first for first in range(10_064, 10_096) if not ports.are_usable(first)] == list(range(10_072, 10_081))
     assert max(ports.BAD_PORTS) < ports.BLOCKS[0]
 
 

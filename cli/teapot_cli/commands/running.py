@@ -2,6 +2,7 @@
 
 import json
 import os
+import shlex
 import signal
 import sys
 import time
@@ -9,18 +10,22 @@ from collections import deque
 from contextlib import suppress
 from pathlib import Path
 from typing import Annotated, Any
+from urllib.parse import urlencode
 
 import httpx
 import typer
 from rich.console import Console
 from rich.table import Table
 
-from teapot_cli.configuration import configuration, configurations, read_toml
+from teapot_cli._plan import why_not
+from teapot_cli._project import Project
+from teapot_cli.configuration import configuration, is_file, name_of, sound_configurations
 from teapot_cli.errors import TeapotError
+from teapot_cli.launcher._projects import folders_in
 from teapot_cli.launcher.own_servers import OwnServers, address
 from teapot_cli.launcher.ports import PUBLIC_PORTS
 from teapot_cli.launcher.servers import ADMIN_USER
-from teapot_cli.launcher.stack import KITCHEN_FILE, MAX_REPLICAS, replica_names
+from teapot_cli.launcher.stack import MAX_REPLICAS, replica_names
 from teapot_cli.system import System, Variant
 from teapot_loadtest.signin import DEMO_PASSWORD, SignInError
 
@@ -35,6 +40,10 @@ DataDir = Annotated[
 ]
 Compose = Annotated[
     str | None, typer.Option(metavar="PROJECT", help="Use this running Compose project, such as teapot.")
+]
+ProjectFile = Annotated[
+    Path | None,
+    typer.Option("--project", metavar="FILE", help="A project file: your own services, in place of the tea kitchen."),
 ]
 _STOP_SIGNALS = (signal.SIGINT, signal.SIGTERM, signal.SIGHUP)
 
@@ -53,7 +62,8 @@ def up(
         typer.Argument(
             metavar="[CONFIG]...",
             help="Configurations, or `all`. Default: client resource-server none. "
-            "`client+policy` is the gateway of the first with the services of the second.",
+            "`client+policy` is the gateway of the first with the services of the second. "
+            "A path such as ./mine.toml is a configuration of your own.",
         ),
     ] = None,
     port: Annotated[
@@ -61,8 +71,8 @@ def up(
         typer.Option(
             min=1024,
             max=65536 - PUBLIC_PORTS,
-            help="Keycloak's port; the gateways take the next seven.",
-            show_default="last time's, or 8180",
+            help="Keycloak's port; the gateways take the next eight.",
+            show_default="last time's, or 8180; for a project, a free one",
         ),
     ] = None,
     detach: Annotated[bool, typer.Option("--detach", "-d", help="Return when all is ready.")] = False,
@@ -72,45 +82,82 @@ def up(
     valkey_url: Annotated[str | None, _own_server("VALKEY", "A Valkey or Redis of your own.")] = None,
     postgres_url: Annotated[str | None, _own_server("POSTGRES", "A PostgreSQL database, for Keycloak.")] = None,
     data_dir: DataDir = None,
+    project: ProjectFile = None,
 ) -> None:
     """Start Keycloak, the databases and the configurations. Ctrl-C stops them."""
-    system = System(data_dir, say=_say)
-    known = configurations()
-    chosen = list(known) if names == ["all"] else names or [name for name in known if known[name].default]
-    variants, stacks = _variants(chosen, replicas), system.stacks
+    system = System(data_dir, say=_say, project=project)
+    changed = system.running and system.reload()
+    variants, stacks = _variants(_chosen(system.project, names), replicas), system.stacks
     missing = [
         each
         for each in variants
-        if each.configuration not in stacks or stacks[each.configuration].services_of != each.services_of
+        if each.stack_name not in stacks
+        or stacks[each.stack_name].services_of != each.services_of
+        or is_file(each.configuration)
     ]
     state, own = system.site.state, OwnServers(mongodb=mongodb_url, valkey=valkey_url, postgres=postgres_url)
     agrees = port in (None, state.port) and (state.tls or not tls) and own in (OwnServers(), state.own)
-    if system.running and names and missing and agrees:
-        system.add(*missing)
-        _welcome(system)
-        return
-
-    for number in _STOP_SIGNALS:
-        if number != signal.SIGHUP or signal.getsignal(number) != signal.SIG_IGN:  # `nohup` is respected
-            signal.signal(number, _interrupt)
-    system.up(variants, port=port, tls=tls, own=own)
+    joins = bool(system.running and (changed or (names and missing)) and agrees)
+    if joins:
+        variants = missing if names else []
+    # A user's own configuration starts after the others, so that a broken one stops only itself.
+    later = [each for each in variants if is_file(each.configuration)] if len(variants) > 1 else []
+    first = [each for each in variants if each not in later]
+    if joins:
+        system.add(*first)
+    else:
+        for number in _STOP_SIGNALS:
+            if number != signal.SIGHUP or signal.getsignal(number) != signal.SIG_IGN:  # `nohup` is respected
+                signal.signal(number, _interrupt)
+        system.up(first, port=port, tls=tls, own=own)
     try:
+        failures = _add_each(system, later)
+        if failures and not (joins or system.stacks):
+            system.down()
+            raise TeapotError(failures)
         _welcome(system)
-        print("`teapot down` stops it." if detach else "Ctrl-C stops it.", flush=True)
-        while not detach and system.running:
+        if not joins:
+            print("`teapot down` stops it." if detach else "Ctrl-C stops it.", flush=True)
+        if failures and (joins or detach):
+            raise TeapotError(failures)
+        if failures:
+            _say(failures)
+        while not (joins or detach) and system.running:
             time.sleep(0.5)
     except KeyboardInterrupt:
-        system.down()
+        if not joins:
+            system.down()
+
+
+def _chosen(project: Project, names: list[str] | None) -> list[str]:
+    known = sound_configurations()
+    if not names:
+        return [name for name in known if known[name].default]
+    every = [name for name in known if not why_not(project, known[name])]
+    return [each for name in names for each in (every if name == "all" else [name])]
 
 
 def _variants(names: list[str], replicas: int) -> list[Variant]:
     variants: dict[str, Variant] = {}
     for name in names:
-        gateway, plus, services = name.partition("+")
+        gateway, plus, services = (name, "", "") if is_file(name) and Path(name).exists() else name.partition("+")
         variant = Variant(gateway, replicas=replicas, services_of=services if plus else None)
-        if variants.setdefault(gateway, variant) != variant:
-            raise TeapotError(f"The gateway of {gateway} is named twice, and it has one port. Choose one of the two.")
+        if variants.setdefault(variant.stack_name, variant) != variant:
+            raise TeapotError(
+                f"The gateway of {variant.stack_name} is named twice, and it has one port. Choose one of the two."
+            )
     return list(variants.values())
+
+
+def _add_each(system: System, variants: list[Variant]) -> str:
+    """Returns why some did not start."""
+    failures = []
+    for variant in variants:
+        try:
+            system.add(variant)
+        except TeapotError as error:
+            failures.append(str(error))
+    return "\n".join(failures)
 
 
 def _interrupt(*_: object) -> None:
@@ -129,39 +176,74 @@ def _print_table(headings: list[str], rows: list[list[str]]) -> None:
 
 
 def _welcome(system: System) -> None:
-    print("\nTeapot is ready.\n")
+    project = system.project
+    print(f"\n{'Teapot' if project.demo else project.name} is ready.\n")
     rows = [
-        [name, stack.urls["gateway"][0], configuration(stack.configuration, stack.services_of).description]
-        for name, stack in system.stacks.items()
+        [name, it.urls["gateway"][0], it.description or configuration(it.configuration, it.services_of).description]
+        for name, it in system.stacks.items()
     ]
     login = f"User {ADMIN_USER}, password in {system.folder.secrets / 'keycloak-admin'}"
     _print_table(["", "address", ""], [*rows, ["Keycloak", system.site.keycloak_url, login]])
-    accounts = read_toml(KITCHEN_FILE)["demo"]["accounts"]
-    _print_table(["demo account", "password", "may"], [list(account.values()) for account in accounts])
+    accounts = [[name, DEMO_PASSWORD, it.may or ", ".join(it.roles)] for name, it in project.accounts.items()]
+    if project.demo:
+        _print_table(["demo account", "password", "may"], accounts)
+    else:
+        _print_table(["account", "password", "roles"], accounts)
+        _how_to_call(system, project)
     if system.ca_file:
         print(f"The certificates are signed by {system.ca_file}: trust it in your browser, or use curl --cacert.")
 
 
-def down(data_dir: DataDir = None) -> None:
-    """Stop everything. The data stays."""
-    print("Teapot has stopped." if System(data_dir).down() else "Teapot was not running.")
+def _how_to_call(system: System, project: Project) -> None:
+    for name, each in sound_configurations().items():
+        if reason := why_not(project, each):
+            print(f"{name} does not apply: {reason}.")
+    print(f"The issuer is {system.issuer}")
+    paths = [request.path for request in project.requests if request.method == "GET" and not request.service]
+    path = next(iter(paths + [prefix for service in project.services.values() for prefix in service.prefixes]))
+    by_mode = {system.mode(name): system.url(name) for name in reversed(system.stacks)}
+    if url := by_mode.get("client"):
+        print(f"In a browser: {url}/auth/login?{urlencode({'next': path}, safe='/')}")
+    if (url := by_mode.get("resource-server")) and (account := next(iter(project.accounts), None)):
+        print(f'With a token: curl -H "Authorization: Bearer $(teapot token {account})" {shlex.quote(url + path)}')
+
+
+def down(
+    data_dir: DataDir = None,
+    names: Annotated[
+        list[str] | None, typer.Argument(metavar="[CONFIG]...", help="Stop only these configurations.")
+    ] = None,
+    project: ProjectFile = None,
+) -> None:
+    """Stop everything, or some configurations. The data stays."""
+    system = chosen_system(data_dir, project)
+    if not (names and system.running):
+        what = (system.site.state.project or {}).get("name", "Teapot") if system.running else "Teapot"
+        print(f"{what} has stopped." if not names and system.down() else "Teapot was not running.")
+        return
+    stacks = [name_of(name if is_file(name) else name.partition("+")[0]) for name in names]
+    if unknown := [name for name in stacks if name not in system.stacks]:
+        raise TeapotError(f"{unknown[0]} is not running. These are: {', '.join(system.stacks) or 'no configurations'}.")
+    system.remove(*stacks)
+    print(f"Stopped {', '.join(stacks)}.")
 
 
 def status(
-    as_json: Annotated[bool, typer.Option("--json", help="For programs.")] = False, data_dir: DataDir = None
+    as_json: Annotated[bool, typer.Option("--json", help="For programs.")] = False,
+    data_dir: DataDir = None,
+    project: ProjectFile = None,
 ) -> None:
     """Show the addresses, the processes and the registered instances."""
-    system = System(data_dir)
+    system = chosen_system(data_dir, project)
     found = system.status()
     if as_json:
         print(json.dumps(found, indent=2))
         return
     site = system.site
-    addresses = {
-        "keycloak": site.keycloak_url,
-        "valkey": address(site.valkey_url),
-        "mongodb": address(site.mongodb_url),
-    }
+    services = system.project.services
+    addresses = {"keycloak": site.keycloak_url, "valkey": address(site.valkey_url)}
+    if system.project.needs_mongodb:
+        addresses["mongodb"] = address(site.mongodb_url)
     own = site.state.own.model_dump(exclude_none=True)
     addresses |= {name: address(url) for name, url in own.items()}
     pids = dict.fromkeys(own, "your own") | found["pids"]
@@ -171,7 +253,7 @@ def status(
         for service, urls in stack.urls.items():
             for process, url in zip(replica_names(service, len(urls)), urls, strict=True):
                 addresses[f"{name}/{process}"] = url
-                if service != "gateway":
+                if service != "gateway" and not (service in services and services[service].unmodified):
                     in_registry[url] = "yes" if url in found["instances"].get(name, {}).get(service, ()) else "no"
     _print_table(
         ["process", "pid", "address", "registered"],
@@ -185,9 +267,10 @@ def logs(
     lines: Annotated[int, typer.Option("--lines", "-n", min=0, max=100_000, help="How many of each log.")] = 50,
     follow: Annotated[bool, typer.Option("--follow", "-f", help="Go on printing new lines.")] = False,
     data_dir: DataDir = None,
+    project: ProjectFile = None,
 ) -> None:
     """Print the end of the logs."""
-    folder = System(data_dir).folder.logs
+    folder = chosen_system(data_dir, project).folder.logs
     every = {path.stem.replace(".", "/"): path for path in sorted(folder.glob("*.log"))}
     chosen = {process: path for process, path in every.items() if name in (None, process, *process.split("/"))}
     if not chosen:
@@ -209,17 +292,20 @@ def logs(
 
 
 def token(
-    user: Annotated[str, typer.Argument(help="A demo account.")], data_dir: DataDir = None, compose: Compose = None
+    user: Annotated[str, typer.Argument(help="A demo account, or one of the project's.")],
+    data_dir: DataDir = None,
+    compose: Compose = None,
+    project: ProjectFile = None,
 ) -> None:
     """Print a demo account's access token, got through the real code flow."""
     try:
         if compose:
             from teapot_cli.measuring.project import running
 
-            with running(compose) as project:
-                tokens = project.sign_in(user, DEMO_PASSWORD)
+            with running(compose) as containers:
+                tokens = containers.sign_in(user, DEMO_PASSWORD)
         else:
-            tokens = running_system(data_dir).sign_in(user, DEMO_PASSWORD)
+            tokens = running_system(data_dir, project).sign_in(user, DEMO_PASSWORD)
     except SignInError as error:
         raise TeapotError(str(error)) from None
     except httpx.TransportError as error:
@@ -228,9 +314,25 @@ def token(
     print(tokens.access_token)
 
 
-def running_system(data_dir: Path | None) -> System:
+def chosen_system(data_dir: Path | None, project: Path | None = None) -> System:
+    """Without `project`: the running one of this folder, the running kitchen, or else the one project that runs."""
+    asked = System(data_dir, say=_say, project=project)
+    started = [System(folder.path, say=_say) for folder in folders_in(asked.folder)]
+    if project or all(each.folder.path == asked.folder.path for each in started):
+        return asked
+    files = {each: Path(known["file"]) for each in started if each.running and (known := each.site.state.project)}
+    here = [each for each, file in files.items() if Path.cwd().is_relative_to(file.parent)]
+    if len(running := here or ([asked] if asked.running else list(files))) > 1:
+        choices = ", ".join(str(files[each]) for each in running)
+        raise TeapotError(f"Several projects are running. Name one with --project: {choices}.")
+    return (running or started)[0]
+
+
+def running_system(data_dir: Path | None, project: Path | None = None) -> System:
     """For the commands that also take --compose."""
-    if not (system := System(data_dir)).running:
+    if not (system := chosen_system(data_dir, project)).running:
+        if project:
+            raise TeapotError(f"{project} is not running. `teapot up --project {project}` starts it.")
         raise TeapotError(
             f"Teapot is not running from {system.folder.path}. `teapot up` starts it. "
             "For one in containers, add --compose teapot."
@@ -241,20 +343,16 @@ def running_system(data_dir: Path | None) -> System:
 def restart(
     names: Annotated[list[str], typer.Argument(help="Processes such as client/tea, configurations, or `realm`.")],
     data_dir: DataDir = None,
+    project: ProjectFile = None,
 ) -> None:
     """Restart a process; restart a configuration from its file; or apply the realm files again."""
-    system = System(data_dir, say=_say)
-    stacks = system.stacks
+    system = chosen_system(data_dir, project)
+    stacks, names = system.stacks, [name_of(name) if name.endswith(".toml") else name for name in names]
     system.restart(*(name for name in names if name != "realm" and name not in stacks))
     if "realm" in names:
         system.apply_realm()
-    system.add(
-        *(
-            Variant(stack.configuration, name, replicas=len(stack.urls["gateway"]), services_of=stack.services_of)
-            for name, stack in stacks.items()
-            if name in names
-        )
-    )
+    if {"realm", *stacks} & {*names}:
+        system.reload(*names)
 
 
 def gateway(

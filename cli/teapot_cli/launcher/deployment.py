@@ -4,18 +4,27 @@ from dataclasses import dataclass
 from pathlib import Path
 from urllib.parse import quote
 
+from teapot_cli._project import DEMO_REALM, KITCHEN, Project, read_project
 from teapot_cli.launcher.certificates import Certificates
 from teapot_cli.launcher.folder import DataFolder, State
 from teapot_cli.launcher.ports import inner_port
 from teapot_runtime import valkey_users
 
-REALM = "teapot"
+REALM = DEMO_REALM
 
 
 @dataclass(frozen=True)
 class Deployment:
     folder: DataFolder
     state: State
+
+    @property
+    def project(self) -> Project:
+        return Project.model_validate(self.state.project) if self.state.project else read_project(KITCHEN)
+
+    @property
+    def realm(self) -> str:
+        return str(self.state.project["name"]) if self.state.project else REALM
 
     def port(self, name: str) -> int:
         return inner_port(self.state, name)
@@ -49,11 +58,11 @@ class Deployment:
 
     @property
     def issuer(self) -> str:
-        return f"{self.keycloak_url}/realms/{REALM}"
+        return f"{self.keycloak_url}/realms/{self.realm}"
 
     @property
     def inner_issuer(self) -> str:
-        return f"{self.inner_keycloak_url}/realms/{REALM}"
+        return f"{self.inner_keycloak_url}/realms/{self.realm}"
 
     @property
     def valkey_url(self) -> str:
@@ -69,10 +78,10 @@ class Deployment:
         return None if self.state.own.valkey else self.folder.secret("valkey")
 
     def valkey_settings(self, service: str) -> dict[str, str | Path | None]:
-        """With that service's own user, unless the server was started without it: by an earlier release, say."""
-        password = self.folder.secrets / valkey_users.password_name(service)
-        if self.state.own.valkey or not password.exists():
-            return {"url": self.valkey_url, "password_file": self.valkey_password_file}
+        """With that service's own user in the embedded server. `servers.grant_valkey` makes the user."""
+        if self.state.own.valkey:
+            return {"url": self.valkey_url, "password_file": None}
+        password = self.folder.secret(valkey_users.password_name(service))
         return {"url": self.valkey_url.replace("://", f"://{service}@"), "password_file": password}
 
     @property

@@ -5,7 +5,7 @@ import os
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Literal
+from typing import Any, Literal
 
 from pydantic import BaseModel, ValidationError
 
@@ -21,6 +21,9 @@ class StackState(BaseModel):
     services_of: str | None = None  # with `teapot up client+policy`, the second name
     urls: dict[str, list[str]]  # "gateway", "tea", "milk", ... -> one address for each replica
     processes: list[str]
+    file: str | None = None  # of a user's own configuration; `configuration` is then the nearest shipped one
+    mode: str | None = None  # these two are None if an earlier release started it
+    description: str | None = None
 
 
 class State(BaseModel):
@@ -32,6 +35,7 @@ class State(BaseModel):
     block: int | None = None  # the first of the inner ports
     slots: dict[str, int] = {}  # what listens at which distance from `block`
     stacks: dict[str, StackState] = {}
+    project: dict[str, Any] | None = None  # as it was read at the start, so that a later edit breaks no command
     programs: dict[str, str] = {}  # of the latest start, such as "mongodb": "MongoDB 8.0.23"
 
     @property

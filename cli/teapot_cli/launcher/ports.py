@@ -31,13 +31,18 @@ def is_free(port: int) -> bool:
 
 
 def require_free(port: int, user: str) -> None:
+    if port in BAD_PORTS:
+        raise TeapotError(f"Browsers refuse to connect to port {port}, needed for {user}. Choose others with --port.")
     if not is_free(port):
         raise TeapotError(f"Port {port}, needed for {user}, is taken. Free it, or choose others with --port.")
 
 
 def require_browsable(first: int) -> None:
-    """All the public ports count, since a configuration can be added while the system runs."""
-    if bad := BAD_PORTS.intersection(range(first, first + PUBLIC_PORTS)):
+    """A configuration can be added while the system runs, so not only those count that start now.
+
+    The last port is left to `require_free`: a `--port` that was good when there were only eight stays good.
+    """
+    if bad := BAD_PORTS.intersection(range(first, first + PUBLIC_PORTS - 1)):
         raise TeapotError(
             f"Browsers refuse to connect to port {min(bad)}, and Teapot would use {first} to "
             f"{first + PUBLIC_PORTS - 1}. Choose others with --port."

@@ -11,7 +11,7 @@ import time
 import xmlrpc.client
 from collections.abc import Iterable, Sequence
 from contextlib import suppress
-from dataclasses import asdict, dataclass, field
+from dataclasses import asdict, dataclass, field, fields
 from pathlib import Path
 from typing import Any
 
@@ -32,6 +32,8 @@ class Process:
     command: list[str]
     environment: dict[str, str] = field(default_factory=dict)
     ready: str | None = None  # a URL that answers 200 when it is ready, or tcp://host:port
+    folder: str | None = None  # for a project's command, which runs there; Teapot's own run in the data folder
+    start_seconds: float | None = None  # how long it may take to be ready, if its project says so
 
 
 def clean_environment() -> dict[str, str]:
@@ -103,8 +105,9 @@ class Supervisor:
         return bool(supervisor or orphans)
 
     def add(self, processes: Sequence[Process]) -> None:
-        launcher = shlex.join([sys.executable, "-I", "-S", str(Path(__file__).with_name("launch.py"))])
         for process in processes:
+            script = ["_keeper.py"] if process.folder else ["-S", "launch.py"]
+            launcher = shlex.join([sys.executable, "-I", *script[:-1], str(Path(__file__).with_name(script[-1]))])
             program = _program(process.name)
             write_atomically(self._programs / f"{program}.json", json.dumps({"version": 1} | asdict(process), indent=2))
             write_atomically(
@@ -112,7 +115,9 @@ class Supervisor:
                 f"[program:{program}]\ncommand={launcher.replace('%', '%%')} run/processes/{program}.json\n"
                 # A child that keeps failing within five seconds is tried again after ever longer pauses.
                 "autostart=false\nautorestart=true\nstartsecs=5\nstartretries=1000000\n"
-                f"stopasgroup=true\nstopwaitsecs={STOP_SECONDS}\nredirect_stderr=true\n"
+                # The keeper passes SIGTERM on, and many programs take a second one to mean "at once".
+                f"stopasgroup={not process.folder}\nkillasgroup=true\n"
+                f"stopwaitsecs={STOP_SECONDS}\nredirect_stderr=true\n"
                 f"stdout_logfile=logs/{program}.log\nstdout_logfile_maxbytes={_LOG_BYTES}\nstdout_logfile_backups=1\n",
             )
         self._configure()
@@ -145,9 +150,13 @@ class Supervisor:
         """Every process by name; 0 for one that is not running now."""
         return {info["name"].replace(".", "/"): info["pid"] for info in self._call("getAllProcessInfo")}
 
+    def failing(self) -> set[str]:
+        """Those that ended within seconds of their start, and wait for another try."""
+        return {it["name"].replace(".", "/") for it in self._call("getAllProcessInfo") if it["statename"] == "BACKOFF"}
+
     def describe(self, name: str) -> Process:
         process = json.loads((self._programs / f"{_program(name)}.json").read_bytes())
-        return Process(name, process["command"], process["environment"], process["ready"])
+        return Process(**{each.name: process[each.name] for each in fields(Process) if each.name in process})
 
     def log_file(self, name: str) -> Path:
         return self._folder.logs / f"{_program(name)}.log"

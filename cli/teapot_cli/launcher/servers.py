@@ -1,10 +1,14 @@
 """The servers that every configuration shares: Keycloak, Valkey and MongoDB."""
 
 import shutil
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
 
+from valkey import ValkeyError
+
 from teapot_cli import programs
+from teapot_cli.errors import TeapotError
 from teapot_cli.launcher import mongodb, mongodb_users, own_servers
 from teapot_cli.launcher.deployment import Deployment
 from teapot_cli.launcher.folder import DataFolder, write_atomically
@@ -19,9 +23,32 @@ ADMIN_CLIENT = "teapot-admin"
 
 
 def stores(site: Deployment, say: Say = silent) -> list[Process]:
-    """Those that the user does not bring. The state notes which program each one is."""
+    """Those that the project needs and the user does not bring. The state notes which program each one is."""
     own = site.state.own
-    return [start(site, say) for start, url in ((_valkey, own.valkey), (_mongodb, own.mongodb)) if not url]
+    needed = {_valkey: not own.valkey, _mongodb: not own.mongodb and site.project.needs_mongodb}
+    return [start(site, say) for start in needed if needed[start]]
+
+
+def grant_valkey(site: Deployment, services: Mapping[str, Sequence[str]]) -> None:
+    """Give the gateway and these services their users in the embedded server, now and after its next restart."""
+    if site.state.own.valkey:
+        return
+    for user in ("gateway", *services):
+        site.folder.secret(valkey_users.password_name(user))
+    file = site.folder.run / "valkey.conf"
+    lines = file.read_text().splitlines()
+    wanted = valkey_users.configuration(site.folder.secrets, services).splitlines()
+    if not (changed := {line.split()[1]: line for line in wanted if line not in lines}):
+        return
+    password = site.folder.secret("valkey").read_text()
+    try:
+        with own_servers.valkey_client(site.valkey_url, password=password, socket_timeout=10) as store:
+            for user, line in changed.items():
+                store.execute_command("ACL", "SETUSER", user, "reset", *line.split()[2:])
+    except ValkeyError as error:
+        raise TeapotError(f"Valkey's users could not be made: {error}") from None
+    kept = [line for line in lines if not (line.startswith("user ") and line.split()[1] in changed)]
+    write_atomically(file, "".join(f"{line}\n" for line in (*kept, *changed.values())))
 
 
 def start_stores(site: Deployment, supervisor: Supervisor, processes: list[Process]) -> None:
@@ -96,8 +123,6 @@ def _valkey(site: Deployment, say: Say) -> Process:
     (site.folder.path / "valkey").mkdir(mode=0o700, exist_ok=True)
     program, port = programs.valkey(say), site.port("valkey")
     site.state.programs["valkey"] = str(program)
-    for user in valkey_users.RULES:
-        site.folder.secret(valkey_users.password_name(user))
     listening = f"port {port}\n"
     if site.tls:
         certificate, key = (it.relative_to(site.folder.path) for it in (site.tls.certificate_file, site.tls.key_file))
@@ -110,7 +135,7 @@ def _valkey(site: Deployment, say: Say) -> Process:
     write_atomically(
         site.folder.run / "valkey.conf",
         f"bind 127.0.0.1\n{listening}requirepass {site.folder.secret('valkey').read_text()}\n"
-        'dir valkey\nappendonly yes\nappendfsync always\nsave ""\n' + valkey_users.configuration(site.folder.secrets),
+        'dir valkey\nappendonly yes\nappendfsync always\nsave ""\n',
     )
     return Process("valkey", [str(program.path), "run/valkey.conf"], ready=f"tcp://127.0.0.1:{port}")
 

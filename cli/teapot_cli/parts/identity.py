@@ -1,4 +1,4 @@
-"""Adds the identity service, which exchanges external tokens for internal tokens."""
+"""Tells everybody the replicas of the identity service, which exchanges external tokens for internal tokens."""
 
 import json
 
@@ -6,18 +6,11 @@ from teapot_cli.launcher.stack import Stack
 
 
 def extend(stack: Stack) -> None:
-    for instance in stack.instances:
-        instance.settings.pop("provider", None)  # tea and milk never meet Keycloak or its tokens
-    settings = {
-        "identity": {"url": "${url:identity}"},
-        "provider": {"issuer": "${issuer}", "inner_url": "${inner_issuer}"},
-        "keycloak": {"client_secret_file": "${secret:teapot-identity}"},
-        "gateway": {"secret_file": "${secret:trade-gateway}"},
-        "services": json.dumps({"tea": {"secret_file": str(stack.secret("trade-tea")), "audiences": ["milk"]}}),
-        "keys_secret_file": "${secret:inside-keys}",
-    }
-    replicas = [instance.url for instance in stack.add_service("identity", "teapot_identity", settings)]
-    if len(replicas) > 1:
-        stack.gateway["token_exchange"]["replicas"] = replicas
+    instances = stack.instances_of("identity")
+    for instance in instances:  # it is JSON already, in which a file's path may need escapes
+        instance.settings["services"] = json.dumps(stack.fill(json.loads(instance.settings["services"])))
+    if len(instances) > 1:
+        replicas = [instance.url for instance in instances]
+        stack.gateway.setdefault("token_exchange", {})["replicas"] = replicas
         for instance in stack.instances:
-            instance.settings["identity"]["replicas"] = replicas
+            instance.settings.setdefault("identity", {})["replicas"] = replicas

@@ -6,7 +6,7 @@ import httpx
 from pydantic import ValidationError
 
 from teapot_identity.realm.apply import apply
-from teapot_identity.realm.document import RealmError, load
+from teapot_identity.realm.document import FOLDER, RealmError, load
 from teapot_identity.realm.settings import Settings
 from teapot_runtime.files import FileError
 
@@ -26,7 +26,7 @@ def naming_the_cause() -> Iterator[None]:
 def main() -> None:
     with naming_the_cause():
         settings = Settings()
-        changed = apply(load(settings), settings)
+        changed = apply(load(settings, settings.realm_dir or FOLDER), settings)
     print("The realm was applied." if changed else "The realm is up to date.")
 
 

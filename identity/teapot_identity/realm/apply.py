@@ -3,6 +3,9 @@
 Keycloak's own import skips a realm that exists, so it could follow neither a new port nor a new client. Here settings,
 clients, scopes and roles are set to what the files say. People are only ever added: an existing account keeps its
 password, state and roles. Every step can be repeated, so an interrupted run is finished by the next one.
+
+A project's realm is different: its attribute `teapot.accounts` names the accounts that the project file owns. Those get
+exactly the file's realm roles, and one that the file no longer has is deleted.
 """
 
 import hashlib
@@ -20,6 +23,7 @@ from teapot_identity.realm.settings import AdminSettings, Settings
 from teapot_runtime.files import read_secret
 
 _FINGERPRINT = "teapot.fingerprint"
+_OWNED_ACCOUNTS = "teapot.accounts"
 _APPLIED_APART = {"clients", "clientScopes", "roles", "users", "userProfile", "identityProviders"}
 
 
@@ -102,6 +106,9 @@ def apply(realm: Json, settings: Settings) -> bool:
         _apply_roles(admin, realm.get("roles", {}), client_ids)
         for user in realm["users"]:
             _apply_user(admin, user, client_ids)
+        if _OWNED_ACCOUNTS in realm.get("attributes", {}):
+            earlier = (present or {}).get("attributes", {}).get(_OWNED_ACCOUNTS, "")
+            _align_accounts(admin, realm["users"], earlier.split())
         for provider in realm.get("identityProviders", []):
             admin.call("POST", "/identity-provider/instances", provider, allow=409)
             admin.call("PUT", f"/identity-provider/instances/{provider['alias']}", provider)
@@ -179,6 +186,22 @@ def _find_roles(
     return [
         (owner, [admin.call("GET", f"{owner}/roles/{name}") for name in own]) for owner, own in names.items() if own
     ]
+
+
+def _align_accounts(admin: _Admin, users: list[Json], earlier: list[str]) -> None:
+    """`earlier` are the accounts that the project file had last time."""
+    wanted = {user["username"]: set(user["realmRoles"]) for user in users}
+    for username in {*earlier, *wanted}:
+        for present in admin.call("GET", "/users", username=username, exact="true"):
+            if username not in wanted:
+                admin.call("DELETE", f"/users/{present['id']}")
+                continue
+            mappings = f"/users/{present['id']}/role-mappings/realm"
+            held = {role["name"]: role for role in admin.call("GET", mappings)}
+            if lost := held.keys() - wanted[username]:
+                admin.call("DELETE", mappings, [held[name] for name in lost])
+            for _, gained in _find_roles(admin, sorted(wanted[username] - held.keys()), {}, {}):
+                admin.call("POST", mappings, gained)
 
 
 def _apply_user(admin: _Admin, user: Json, client_ids: dict[str, str]) -> None:

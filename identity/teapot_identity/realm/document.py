@@ -12,7 +12,8 @@ mappers and the like by their name, other lists by appending. Placeholders in a 
 
 Beyond Keycloak's own keys there are `clientDefaults`, `userDefaults`, `userProfile`, and a client's
 `accessTokenAudience`, which stands for the mappers that give `aud` and `client_id` (RFC 9068, section 2.2).
-A client's `scopes` are default client scopes, which are added to the built-in ones.
+A client's `scopes` are default client scopes, which are added to the built-in ones. `exchangingClientDefaults` is for
+each client that may exchange tokens. A client is left out if it has no roles, and none of its gateways is deployed.
 """
 
 import json
@@ -45,13 +46,31 @@ class RealmError(Exception):
 
 def load(settings: Settings, folder: Path = FOLDER) -> Json:
     files = sorted(folder.glob("*.yaml"), key=lambda path: (path.name != "teapot.yaml", path.name))
-    realm: Json = _fill(reduce(merge, map(_read, files)), settings)
+    realm: Json = reduce(merge, [*map(_read, files), settings.additions])
+    with_roles = realm.get("roles", {}).get("client", {})
+    realm["clients"] = [
+        client
+        for client in realm.get("clients", [])
+        if client["clientId"] in with_roles or not _is_for_absent_gateways(client, settings)
+    ]
+    realm = _fill(realm, settings)
+    if exchanging := realm.pop("exchangingClientDefaults", None):
+        realm["clients"] = [merge(exchanging, client) if _exchanges(client) else client for client in realm["clients"]]
     client_defaults, user_defaults = realm.pop("clientDefaults", {}), realm.pop("userDefaults", {})
     realm["clients"] = [_client(merge(client_defaults, client)) for client in realm.get("clients", [])]
     realm["users"] = [
         user if "serviceAccountClientId" in user else user_defaults | user for user in realm.get("users", [])
     ]
     return realm | ({"sslRequired": "none"} if settings.allow_http else {})
+
+
+def _is_for_absent_gateways(client: Json, settings: Settings) -> bool:
+    named = [re.match(r"\$\{gateway:([\w-]+)\}", str(uri)) for uri in client.get("redirectUris", [])]
+    return bool(named) and all(match and match[1] not in settings.gateways for match in named)
+
+
+def _exchanges(client: Json) -> bool:
+    return bool(client.get("attributes", {}).get("standard.token.exchange.enabled") == "true")
 
 
 def merge(base: Any, extra: Any) -> Any:

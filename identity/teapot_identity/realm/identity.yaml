@@ -9,6 +9,11 @@ enabledEventTypes:
   - CLIENT_LOGIN
   - CLIENT_LOGIN_ERROR
   - IDENTITY_PROVIDER_LOGIN_ERROR
+  - UPDATE_CREDENTIAL
+  - UPDATE_CREDENTIAL_ERROR
+  - REMOVE_CREDENTIAL
+  - REMOVE_CREDENTIAL_ERROR
+  - UPDATE_PROFILE
 adminEventsEnabled: true
 attributes:
   adminEventsExpiration: "7776000"
@@ -23,6 +28,7 @@ userProfile:
     - { name: teapot_type, permissions: *administrators }
     - { name: teapot_state, permissions: *administrators }
     - { name: teapot_totp, permissions: *administrators }
+    - { name: teapot_stamp, permissions: *administrators } # renewed by each save, for the ETag
 
 clients:
   - clientId: teapot-gateway-internal

@@ -1,6 +1,7 @@
 """What applying the realm needs to know, from `TEAPOT_*` variables."""
 
 from pathlib import Path
+from typing import Any
 
 from pydantic import Field
 from pydantic_settings import BaseSettings, SettingsConfigDict
@@ -22,4 +23,6 @@ class Settings(AdminSettings):
     inner_gateways: dict[str, str] = Field(description="Each configuration's gateway, as Keycloak reaches it (JSON).")
     pages: list[str] = Field([], description="The gateways whose SPA signs in by itself (JSON).")
     services: list[str] = Field([], description="Services whose OpenAPI page may sign in (JSON).")
+    realm_dir: Path | None = Field(None, description="A folder of realm files, in place of the demo's.")
+    additions: dict[str, Any] = Field({}, description="Merged in after the files, like one more of them (JSON).")
     allow_http: bool = Field(False, description="The realm takes plain HTTP from any address, not only private ones.")
