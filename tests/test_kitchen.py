@@ -91,8 +91,8 @@ def test_every_account_on_every_route(kitchen, stack, straight):
             reply = kitchen.call(account, method, path, at=server if straight else "gateway", json=body)
             case = (account, row, method, path)
             seen[case] = reply.status_code
-            # A service that wants inside tokens takes the provider's token for none at all.
-            who = NOBODY if straight and stack == "internal-token" else account
+            # A service that wants a token made for it takes the SPA's token for none at all.
+            who = NOBODY if straight and stack in ("internal-token", "token-exchange") else account
             expected[case] = success if who in allowed or stack == "none" else 401 if who == NOBODY else 403
             if reply.status_code in (401, 403):
                 assert problem(reply)[1], case
