@@ -97,12 +97,15 @@ def _stack(subject: Subject) -> str:
 def _variant(subject: Subject, environment: Mapping[str, str] | None = None) -> Variant:
     name = BASELINE if subject.configuration == CONTROL else subject.configuration
     gateway, services = ({}, {}) if subject.cache else _caches_off(name)
+    by_service = {"identity": _QUIET | ({} if subject.cache else {"provider": _OFF, "identity": _OFF})}
+    if not subject.cache and "token_exchange" in configuration(name).callers:
+        by_service["tea"] = {"token_exchange": _OFF}
     return Variant(
         name,
         name=None if _stack(subject) == name else _stack(subject),
         gateway=_QUIET | gateway,
         services=_QUIET | services,
-        by_service={"identity": _QUIET | ({} if subject.cache else {"provider": _OFF, "identity": _OFF})},
+        by_service=by_service,
         environment=environment or {},
     )
 
