@@ -7,17 +7,20 @@ import re
 import shutil
 import subprocess
 from pathlib import Path
+from types import SimpleNamespace
 
 import httpx
+import jwt
 import pytest
 import trustme
 
 from gateway.tests.providers.bound_service import bound_service
-from gateway.tests.providers.driving import cookies_of
+from gateway.tests.providers.driving import client_settings, cookies_of, seen_by_upstream
 from gateway.tests.providers.strict import key_file, new_key, public_jwk
 from gateway.tests.support.processes import Gateway, Server, port, secret_file
 from gateway.tests.support.site import PAGE
 from gateway.tests.test_second_provider import BIN, submit
+from teapot_guard import thumbprint
 from teapot_loadtest.signin import DEMO_PASSWORD, Browser
 from tests.support import wait_until
 
@@ -98,7 +101,8 @@ def test_keycloak_with_its_client_policy(system, realm, tmp_path, reached):
             wait_until(lambda: gateway.get("/x", headers=session).json()["token"] != first["token"])
 
             # Keycloak as the upstream: its UserInfo takes the gateway's proof, and not the token alone.
-            assert gateway.get("/protocol/openid-connect/userinfo", headers=session).json()["sub"] == user.id
+            reply = gateway.get("/protocol/openid-connect/userinfo", headers=session)
+            assert jwt.decode(reply.text, options={"verify_signature": False})["sub"] == user.id
             stolen = {"Authorization": f"Bearer {first['token']}"}
             userinfo = f"{provider['issuer']}/protocol/openid-connect/userinfo"
             assert httpx.get(userinfo, headers=stolen, trust_env=False).status_code == 401
@@ -114,6 +118,24 @@ def test_keycloaks_policy_refuses_the_same_client_without_the_profile(system, re
     with Gateway(tmp_path, settings | {"public_url": PUBLIC_URL}) as gateway:
         assert gateway.get("/auth/login").status_code == 503  # for its assertion, which is signed with RS256
         assert "pushed_authorization_request_endpoint answered 40" in gateway.log.read_text()
+
+
+@pytest.mark.release
+def test_keycloak_binds_a_session_from_before_the_switch(system, admin, valkey, upstream, tmp_path):
+    client = {"clientId": "shop", "secret": "secret", "redirectUris": [f"{PUBLIC_URL}/*"], "consentRequired": True}
+    with admin.temporary_realm(clients=[client]) as realm:
+        provider = SimpleNamespace(issuer=f"{system.site.keycloak_url}/realms/{realm.realm}", client_id="shop")
+        tables = {"public_url": PUBLIC_URL, "valkey": {"url": valkey.url}, "login": {"recheck_seconds": 1}}
+        settings = client_settings(tmp_path, provider, upstream, **tables)
+        settings["client"]["secret_file"] = secret_file(tmp_path, "client.secret", "secret")
+        with Gateway(tmp_path, settings) as before:
+            session = cookies_of(through_keycloak(before, realm.create_user().username))
+            assert seen_by_upstream(before, session)["authorization"].startswith("Bearer ")
+        with Gateway(tmp_path, settings | {"client": settings["client"] | {"dpop": True}}) as after:
+            wait_until(lambda: "dpop" in seen_by_upstream(after, session))
+            seen = seen_by_upstream(after, session)
+    claims = jwt.decode(seen["authorization"].removeprefix("DPoP "), options={"verify_signature": False})
+    assert claims["cnf"]["jkt"] == thumbprint(jwt.get_unverified_header(seen["dpop"])["jwk"])
 
 
 def test_oidc_provider_with_nonces_required(tmp_path):

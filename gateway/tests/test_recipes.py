@@ -107,7 +107,7 @@ def test_the_keycloak_recipe_on_a_stock_realm(system, admin, run_recipe):
 
             onward = httpx.URL(gateway.post("/auth/logout", headers=session).headers["location"])
             assert status(gateway, bearer(onward.params["id_token_hint"])) == 401
-            assert gateway.get(onward).headers["location"] == f"{url}/goodbye"
+            assert gateway.get(onward).headers["location"] == f"{url}/goodbye?state={onward.params['state']}"
             assert status(gateway, session) == 401
 
             session = signin.sign_in_at_gateway(url, user.username)

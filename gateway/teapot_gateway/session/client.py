@@ -161,7 +161,7 @@ class Client:
             refusal = InvalidToken if is_refused else ProviderUnavailable
             raise refusal("The identity provider did not say who the user is.", diagnosis=why)
 
-    async def revoke(self, refresh_token: str) -> None:
+    async def revoke(self, refresh_token: str, dpop_key: str | None = None) -> None:
         """RFC 7009. A logout goes on if this fails: the token was never outside the gateway."""
         if not self._settings.revoke_at_logout:
             return
@@ -169,7 +169,8 @@ class Client:
             async with asyncio.timeout(REVOCATION_SECONDS):
                 if "revocation_endpoint" in await self._provider.metadata():
                     form = {"token": refresh_token, "token_type_hint": "refresh_token"}
-                    await self._post("revocation_endpoint", form)
+                    # Keycloak wants a proof here too, also for a session from before `client.dpop`.
+                    await self._post("revocation_endpoint", form, dpop_key or self.new_dpop_key())
         except (ProviderUnavailable, GrantRefused, TimeoutError) as error:
             log.warning("A refresh token could not be revoked", extra={"cause": cause_of(error)})
 
@@ -256,7 +257,7 @@ class Client:
         access_token: str | None = None,
     ) -> tuple[httpx.Response, bytearray]:
         """Posts a `form` as the client, or gets with an `access_token`. All attempts together have `seconds`."""
-        metadata, (url, published) = await self._provider.metadata(), await self._urls(endpoint)
+        metadata, url = await self._provider.metadata(), await self._url(endpoint)
         # UserInfo is a resource server, whose nonces are not the authorization server's (RFC 9449 section 9).
         method, server = ("GET", "resource") if access_token else ("POST", "authorization")
         headers = {"Authorization": f"{'DPoP' if dpop_key else 'Bearer'} {access_token}"} if access_token else {}
@@ -264,7 +265,7 @@ class Client:
         for _ in range(_dpop.MAX_ATTEMPTS):
             data, auth = self._credentials.added_to(form, metadata) if form else (None, None)
             if dpop_key:
-                headers["DPoP"] = _dpop.proof(dpop_key, method, published, access_token, nonce)
+                headers["DPoP"] = _dpop.proof(dpop_key, method, url, access_token, nonce)
             left = deadline - time.monotonic()
             reply, body = await self._send(method, url, left, data=data, auth=auth, headers=headers)
             nonce = self._nonces.note(server, reply.headers.get("dpop-nonce"))
@@ -284,16 +285,15 @@ class Client:
             raise self._provider.unreachable(error, url) from None
         return reply, body
 
-    async def _urls(self, endpoint: str) -> tuple[str, str]:
-        """Where the endpoint is reached, and the address by which the provider knows it, which a proof must name."""
+    async def _url(self, endpoint: str) -> str:
         url, metadata = await self._provider.endpoint(endpoint), await self._provider.metadata()
-        published, aliases = metadata[endpoint], metadata.get("mtls_endpoint_aliases")
+        aliases = metadata.get("mtls_endpoint_aliases")
         if self._settings.certificate_file and isinstance(aliases, dict):
             # RFC 8705 section 5. An alias that only repeats the public address keeps its inner form.
             alias = aliases.get(endpoint)
-            if isinstance(alias, str) and alias != published:
-                url = published = alias
-        return self._protected(endpoint, url), published
+            if isinstance(alias, str) and alias != metadata[endpoint]:
+                url = alias
+        return self._protected(endpoint, url)
 
     def _protected(self, endpoint: str, url: str) -> str:
         if self._settings.profile and not _fapi2.is_protected(url):

@@ -1,4 +1,4 @@
-"""A service on the guard that takes only DPoP tokens. Under /nonces it wants a nonce too, which the guard never does."""
+"""A service on the guard that takes only DPoP tokens. Under /nonces it also wants a nonce."""
 
 import secrets
 import threading

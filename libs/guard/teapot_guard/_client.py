@@ -52,6 +52,7 @@ class ClientAuthentication:
         if auth_method not in (None, "client_secret_basic", "client_secret_post"):
             raise ValueError("auth_method must be client_secret_basic or client_secret_post")
         self.id = client_id
+        self.key: _SigningKey | None
         self.key, self.algorithm = _signing_key(private_key, rsa_algorithm) if private_key else (None, "")
         self.needs_metadata = assertion_audience == "token_endpoint" if private_key else not auth_method
         self._secret = client_secret or ""
