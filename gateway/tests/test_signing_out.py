@@ -46,6 +46,7 @@ def test_logout_ends_the_login_here_and_at_keycloak(site, by):
         assert ("revoke", site.relay.issued[-1]["refresh_token"]) in [(e, f.get("token")) for e, f in site.relay.posts]
         landing = browser.get(address, headers=PAGE, follow_redirects=True)
         assert (landing.url, landing.status_code) == (f"{site.url}/goodbye", 200)
+        assert "here and at the identity provider" in landing.text
         assert "kc-form-login" in browser.get(f"{site.url}/x", headers=PAGE, follow_redirects=True).text
 
 
@@ -62,6 +63,20 @@ def test_logout_holds_while_the_provider_is_away(site):
     site.relay.away = True
     assert site.first.post("/auth/logout", headers=login).status_code == 303
     assert not is_signed_in(site, login)
+
+
+@pytest.mark.parametrize("remembers", [True, False], ids=["the logout is remembered", "the control"])
+def test_after_a_logout_that_keycloak_has_missed_it_asks_for_the_password(site, remembers):
+    with Browser(headers=PAGE, follow_redirects=False) as browser:
+        browser.get(site.start(browser))
+        site.relay.away = True
+        landing = browser.post(f"{site.url}/auth/logout", headers={"Origin": site.url}, follow_redirects=True)
+        assert (landing.url, "did not finish" in landing.text) == (f"{site.url}/goodbye", True)
+
+        site.relay.away = False
+        if not remembers:
+            del browser.cookies[f"{site.cookie_name}.logout"]
+        assert ('type="password"' in browser.get(f"{site.url}/x", follow_redirects=True).text) == remembers
 
 
 def test_a_made_up_ticket_gives_no_id_token(site):

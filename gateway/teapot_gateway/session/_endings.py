@@ -9,6 +9,7 @@ Cause = Literal[
     "too_old",
     "token_expired",
     "too_many",
+    "lost",
     "backchannel_logout",
     "frontchannel_logout",
     "refresh_refused",

@@ -145,7 +145,9 @@ class Flow:
         if ended:
             self.events["signed_out"] += 1
             audit("sign_out", ended[0].subject, call)
-        await asyncio.gather(*(self.client.revoke(login.refresh_token) for login in ended if login.refresh_token))
+        await asyncio.gather(
+            *(self.client.revoke(login.refresh_token, login.dpop_key) for login in ended if login.refresh_token)
+        )
         return id_token if id_token and len(id_token) <= MAX_HINT_LENGTH else None
 
     async def provider_answers(self) -> bool:

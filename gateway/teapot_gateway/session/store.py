@@ -153,12 +153,15 @@ class SessionStore(Store):
                 # A server that evicts keys may have lost an index, and then no back-channel logout could end this.
                 for index in self.indexes(session) if session else ():
                     batch.zscore(index, login_id)
-                if None in await batch.execute():
-                    session = None
-                if session and as_use:
+                is_indexed = None not in await batch.execute()
+                if session and is_indexed and as_use:
                     with suppress(ResponseError):  # A store that is full still serves its sessions.
                         if not (await self._list_as_live(batch, login_id).exists(key).execute())[-1]:
                             await self.valkey.zrem(self._live, login_id)  # It has ended meanwhile.
+        if session and not is_indexed:
+            is_old = time.time() >= session.started_at + self._settings.absolute_seconds - 1  # Indexes expire by then.
+            await self.delete([login_id], cause="too_old" if is_old else "lost")
+            session = None
         return session, milliseconds / 1000
 
     async def replace(self, login_id: str, login: Session) -> bool:
