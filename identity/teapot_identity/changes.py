@@ -11,6 +11,7 @@ from valkey.asyncio import Valkey
 
 from teapot_identity import lock
 from teapot_identity.audit import Audit, Outcome
+from teapot_identity.keycloak import Json
 from teapot_runtime import store
 from teapot_runtime.problems import Problem, unavailable
 from teapot_runtime.token_exchange import change_feed
@@ -48,20 +49,23 @@ class Changes:
 
     @asynccontextmanager
     async def recorded(
-        self, actor: str, action: str, target: str | None, detail: str, affects: str | None
+        self, actor: str, action: str, target: str | None, detail: str, affects: str | None, values: Json | None = None
     ) -> AsyncIterator[None]:
         """`affects` is whose internal tokens go out of date: a user's id, `change_feed.EVERYONE`, or None."""
         change = secrets.token_hex(8)
-        entry = await self._audit.begin(actor, action, target, detail)
+        entry = await self._audit.begin(actor, action, target, detail, values)
         if affects:
             await change_feed.publish(self._valkey, self._namespace, change, "begin", affects)
         outcome: Outcome = "unknown"
+        reason = None
         try:
             yield
             outcome = "success"
         except Problem as problem:
             if problem.status < 500:
-                outcome, detail = "failure", problem.detail
+                outcome = "failure"
+                reason = "; ".join(f"{field}: {sentence}" for field, sentence in problem.errors) or problem.detail
+                detail = f"Tried {detail}. Refused: {reason}" if detail else f"Refused: {reason}"
             raise
         finally:
             # Without an outcome the write may still land, so the hold on the caches is left to run out.
@@ -69,6 +73,6 @@ class Changes:
                 try:
                     if affects:
                         await change_feed.publish(self._valkey, self._namespace, change, "end", affects)
-                    await self._audit.end(entry, outcome, detail)
+                    await self._audit.end(entry, outcome, detail, reason)
                 except (*store.ERRORS, PyMongoError, Problem):
                     log.warning("A change's outcome could not be recorded", extra={"entry": entry, "outcome": outcome})

@@ -6,10 +6,15 @@ from typing import Annotated, Any
 from pydantic import Field
 
 from teapot_runtime.problems import Problem
+from teapot_service._fields import INVISIBLE, IS_VISIBLE, explained, invalid_field
 from teapot_service.bodies import IS_TEXT
 
-Name = Annotated[str, Field(min_length=1, max_length=100, pattern=r"\S"), IS_TEXT]
-RoleIdentifier = Annotated[str, Field(pattern=r"^[a-z][a-z0-9-]{0,63}$")]
+Name = Annotated[str, Field(min_length=1, max_length=100, pattern=r"\S"), explained(INVISIBLE), IS_TEXT, IS_VISIBLE]
+RoleIdentifier = Annotated[
+    str,
+    Field(pattern=r"^[a-z][a-z0-9-]{0,63}$"),
+    explained("Use up to 64 small letters (a to z), digits and hyphens, and begin with a letter."),
+]
 
 #: The default of a field that a PATCH may leave out, but not set to null.
 UNCHANGED: Any = Field(default_factory=lambda: None)
@@ -22,11 +27,12 @@ class State(StrEnum):
 
 
 def invalid(field: str, reason: str) -> Problem:
-    return Problem(422, "invalid_request", f"body.{field}: {reason}")
+    return invalid_field(field, reason)
 
 
 def duplicate(field: str) -> Problem:
-    return Problem(409, "duplicate", f"body.{field}: This is taken. A deleted user or role keeps its name.")
+    why = "Another user has this address." if field == "email" else "A deleted user or role keeps its name."
+    return Problem(409, "duplicate", f"body.{field}: This is taken. {why}").at(field, f"This is taken. {why}")
 
 
 def expired(what: str) -> Problem:

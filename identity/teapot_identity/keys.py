@@ -4,6 +4,7 @@ import base64
 import time
 from dataclasses import dataclass, field
 from datetime import UTC, datetime
+from itertools import pairwise
 from typing import Any, Literal
 
 import jwt
@@ -12,7 +13,7 @@ from cryptography.hazmat.primitives import hashes, serialization
 from cryptography.hazmat.primitives.asymmetric import ec
 from cryptography.hazmat.primitives.kdf.hkdf import HKDF
 from jwt.algorithms import ECAlgorithm
-from pydantic import BaseModel
+from pydantic import BaseModel, Field
 from pymongo.asynchronous.database import AsyncDatabase
 
 from teapot_guard import thumbprint
@@ -34,6 +35,8 @@ class KeyView(BaseModel):
     kid: str
     state: Literal["next", "signing", "retiring"]
     signs_from: datetime
+    signs_until: datetime | None = Field(None, description="Null while it has no successor.")
+    published_until: datetime | None = Field(None, description="By then the last token that it signed has expired.")
 
 
 @dataclass(frozen=True)
@@ -69,11 +72,14 @@ class Keys:
     async def views(self) -> list[KeyView]:
         await self._load(self._database["keys"])
         signing = self._signing()
+        ends = {key.kid: successor.signs_from for key, successor in pairwise(self._keys)}
         return [
             KeyView(
                 kid=key.kid,
                 state="signing" if key is signing else "next" if key.signs_from > signing.signs_from else "retiring",
                 signs_from=datetime.fromtimestamp(key.signs_from, UTC),
+                signs_until=datetime.fromtimestamp(ends[key.kid], UTC) if key.kid in ends else None,
+                published_until=datetime.fromtimestamp(ends[key.kid] + KEPT_SECONDS, UTC) if key.kid in ends else None,
             )
             for key in reversed(self._keys)
         ]
@@ -91,7 +97,7 @@ class Keys:
         """Delete the keys whose tokens have all expired. Returns the newest key's age in seconds."""
         keys = self._database["keys"]
         await self._load(keys)
-        for key, successor in zip(self._keys, self._keys[1:], strict=False):
+        for key, successor in pairwise(self._keys):
             if successor.signs_from + KEPT_SECONDS < time.time():
                 await keys.delete_one({"_id": key.kid})
         return time.time() - self._keys[-1].signs_from

@@ -5,6 +5,7 @@ from pydantic import Field
 from teapot_identity import programs
 from teapot_identity.keycloak import Keycloak
 from teapot_identity.user_bodies import UserType
+from teapot_service._conditional import UNCONDITIONAL, Conditions, new_stamp, tag_of
 from teapot_service.bodies import Body
 from teapot_service.database import Database, Document, readable
 
@@ -29,28 +30,40 @@ class TokenLifetimes(Body):
         return self.USER if user_type == "USER" else self.APP
 
 
+def _tag(document: Document) -> str:
+    return tag_of(document.get("lifetimes"), document.get("stamp"))
+
+
 class Lifetimes:
     def __init__(self, database: Database, keycloak: Keycloak, gateway_client: str) -> None:
         self._database = database
         self._keycloak = keycloak
         self._gateway_client = gateway_client
 
-    async def read(self) -> TokenLifetimes:
-        return TokenLifetimes(**(await self._document()).get("lifetimes", {}))
+    async def read(self, conditions: Conditions = UNCONDITIONAL) -> TokenLifetimes:
+        document = await self._document()
+        conditions.show(_tag(document))
+        return TokenLifetimes(**document.get("lifetimes", {}))
 
-    async def write(self, lifetimes: TokenLifetimes) -> None:
+    async def write(self, lifetimes: TokenLifetimes, conditions: Conditions = UNCONDITIONAL) -> None:
         """The one change that takes several writes. The last one commits it; until then it counts as unfinished."""
-        settings = self._database["settings"]
+        settings, before = self._database["settings"], await self._document()
+        conditions.check(_tag(before))
         await settings.update_one(_KEY, {"$set": {"version": VERSION, "unfinished": True}}, upsert=True)
         await self._set_in_keycloak(lifetimes)
-        await settings.update_one(_KEY, {"$set": {"lifetimes": lifetimes.model_dump(), "unfinished": False}})
+        after = {"lifetimes": lifetimes.model_dump(), "stamp": new_stamp(), "unfinished": False}
+        pinned = _KEY if conditions.tags is None else {**_KEY, "stamp": before.get("stamp")}
+        if not (await settings.update_one(pinned, {"$set": after})).matched_count:
+            conditions.check(None)
+        conditions.answer(_tag(after))
 
     async def unfinished(self) -> bool:
         return bool((await self._document()).get("unfinished"))
 
     async def roll_back(self) -> None:
         """Bring Keycloak back to the last committed lifetimes."""
-        await self.write(await self.read())
+        await self._set_in_keycloak(await self.read())
+        await self._database["settings"].update_one(_KEY, {"$set": {"unfinished": False}})
 
     async def _document(self) -> Document:
         document = await self._database["settings"].find_one(_KEY)

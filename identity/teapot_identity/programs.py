@@ -4,15 +4,28 @@ import json
 
 from cryptography.exceptions import UnsupportedAlgorithm
 from cryptography.hazmat.primitives.asymmetric import ec, rsa
-from cryptography.hazmat.primitives.serialization import load_pem_public_key
+from cryptography.hazmat.primitives.serialization import Encoding, PublicFormat, load_pem_public_key
+from jwt import PyJWK, PyJWTError
 from jwt.algorithms import ECAlgorithm, RSAAlgorithm
+from pydantic import BaseModel, Field
 
+from teapot_guard import thumbprint
 from teapot_identity.fields import invalid
 from teapot_identity.keycloak import Json, Keycloak
+from teapot_runtime.problems import Problem
+from teapot_service._conditional import UNCONDITIONAL, Conditions, new_stamp, tag_of
 
 MARK = "teapot.type"
 LIFESPAN = "access.token.lifespan"
 _KEYS = "jwks.string"
+_STAMP = "teapot.stamp"
+
+
+class ClientKey(BaseModel):
+    """Both are null if the key was replaced, in Keycloak's console, with something else than a key set."""
+
+    public_key: str | None = Field(description="PEM.")
+    thumbprint: str | None = Field(description="RFC 7638.")
 
 
 def client_for(username: str, public_key: str, *, audience: str, token_seconds: int) -> Json:
@@ -55,13 +68,39 @@ def client_for(username: str, public_key: str, *, audience: str, token_seconds: 
     }
 
 
-async def replace_key(keycloak: Keycloak, username: str, public_key: str) -> None:
+async def read_key(keycloak: Keycloak, username: str, conditions: Conditions) -> ClientKey:
+    client = await _client(keycloak, username)
+    if client is None:
+        raise Problem(404, "not_found", "Only a machine client has a key.")
+    conditions.show(_tag(client))
+    try:
+        jwk = json.loads(client["attributes"][_KEYS])["keys"][0]
+        pem = PyJWK(jwk).key.public_bytes(Encoding.PEM, PublicFormat.SubjectPublicKeyInfo)
+        return ClientKey(public_key=pem.decode(), thumbprint=thumbprint(jwk))
+    except (ValueError, LookupError, TypeError, AttributeError, PyJWTError):
+        return ClientKey(public_key=None, thumbprint=None)
+
+
+async def replace_key(
+    keycloak: Keycloak, username: str, public_key: str, conditions: Conditions = UNCONDITIONAL
+) -> None:
     keys = _key_set(public_key)
+    client = await _client(keycloak, username)
+    if client is None:
+        raise invalid("public_key", "Only a machine client has a key.")
+    conditions.check(_tag(client))
+    client["attributes"] |= {_KEYS: keys, _STAMP: new_stamp()}
+    await keycloak.call("PUT", f"/clients/{client['id']}", client)
+    conditions.answer(_tag(client))
+
+
+async def _client(keycloak: Keycloak, username: str) -> Json | None:
     clients = await keycloak.get("/clients", clientId=username)
-    if not clients or MARK not in clients[0]["attributes"]:
-        raise invalid("public_key", "Only a program has a key.")
-    clients[0]["attributes"][_KEYS] = keys
-    await keycloak.call("PUT", f"/clients/{clients[0]['id']}", clients[0])
+    return clients[0] if clients and MARK in clients[0]["attributes"] else None
+
+
+def _tag(client: Json) -> str:
+    return tag_of(client["id"], client["attributes"].get(_KEYS), client["attributes"].get(_STAMP))
 
 
 def _key_set(pem: str) -> str:

@@ -1,21 +1,25 @@
 """Roles: named sets of permissions, without a hierarchy."""
 
+from contextlib import suppress
 from typing import Annotated, Literal
 
-from pydantic import BaseModel, Field
+from pydantic import Field
 from pymongo.asynchronous.database import AsyncDatabase
 from pymongo.errors import DuplicateKeyError
 
 from teapot_identity.fields import UNCHANGED, Name, RoleIdentifier, State, duplicate, expired, invalid
 from teapot_identity.permissions import ADMINISTER, Catalogue, with_implied
 from teapot_runtime.problems import Problem
+from teapot_service._conditional import UNCONDITIONAL, Conditions, Stamped, new_stamp, tag_of
+from teapot_service._fields import explained
 from teapot_service.bodies import IS_TEXT, Body
 from teapot_service.database import Database, Document, readable
 
 VERSION = 1
 
 Description = Annotated[str, Field(max_length=1000), IS_TEXT]
-Permissions = Annotated[list[Annotated[str, Field(pattern=r"^[A-Za-z0-9_:-]{1,140}$")]], Field(max_length=500)]
+_Permission = Annotated[str, Field(pattern=r"^[A-Za-z0-9_:-]{1,140}$"), explained("Write it like TEA:TEAS:READ.")]
+Permissions = Annotated[list[_Permission], Field(max_length=500)]
 
 _DRINK = ["TEA:TEAS:READ", "TEA:CUPS:EDIT", "MILK:POURINGS:EDIT"]
 _MANAGE = ["TEA:TEAS:FULL", "TEA:CUPS:EDIT", "TEA:SPECIAL_CUPS:EDIT", "MILK:POURINGS:EDIT", "MILK:STOCK:EDIT"]
@@ -43,7 +47,7 @@ class RoleChange(Body):
     state: Literal["ACTIVE", "LOCKED"] = UNCHANGED
 
 
-class Role(BaseModel):
+class Role(Stamped):
     identifier: str
     name: str
     description: str
@@ -55,13 +59,22 @@ class Role(BaseModel):
         """A locked role still serves those who have it."""
         return [] if self.state is State.EXPIRED else with_implied(self.permissions)
 
+    @property
+    def tag(self) -> str:
+        return tag_of(_as_document(self))
+
 
 def as_role(document: Document) -> Role:
     return Role(identifier=document["_id"], **readable(document, VERSION))
 
 
 def _as_document(role: Role) -> Document:
-    return {"version": VERSION, **role.model_dump(mode="json", exclude={"identifier"})}
+    return {
+        "_id": role.identifier,
+        "version": VERSION,
+        **role.model_dump(mode="json", exclude={"identifier"}),
+        **role.stamped(),
+    }
 
 
 class Roles:
@@ -103,7 +116,7 @@ class Roles:
         await self._check_offered(set(new.permissions))
         role = Role(**new.model_dump() | {"permissions": sorted(set(new.permissions))}, state=State.ACTIVE)
         try:
-            await self._database["roles"].insert_one({"_id": role.identifier, **_as_document(role)})
+            await self._database["roles"].insert_one(_as_document(role))
         except DuplicateKeyError:
             raise duplicate("identifier") from None
         return role
@@ -118,8 +131,10 @@ class Roles:
         await self._check_offered(set(after.permissions) - set(role.permissions))
         return after
 
-    async def save(self, role: Role) -> None:
-        await self._database["roles"].replace_one({"_id": role.identifier}, _as_document(role))
+    async def save(self, role: Role, conditions: Conditions = UNCONDITIONAL) -> None:
+        stored = await self.get(role.identifier)
+        role.stamp = new_stamp()
+        await conditions.replace(self._database["roles"], _as_document(stored), _as_document(role))
 
     async def _check_offered(self, permissions: set[str]) -> None:
         if unknown := sorted(permissions - await self._catalogue.offered()):
@@ -136,4 +151,5 @@ async def _add_first_roles(database: AsyncDatabase[Document]) -> None:
             permissions=sorted(permissions),
             state=State.ACTIVE,
         )
-        await database["roles"].update_one({"_id": identifier}, {"$setOnInsert": _as_document(role)}, upsert=True)
+        with suppress(DuplicateKeyError):
+            await database["roles"].insert_one(_as_document(role))

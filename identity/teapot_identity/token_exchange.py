@@ -77,7 +77,8 @@ class TokenExchange:
 
         # Keycloak lets people remove their own second factor, and leaves logins from before the requirement alone.
         if user.totp_required and not user.totp_configured:
-            raise ExchangeRefused("totp_required", "This account must set up a one-time password.")
+            await self.users.ask_for_totp(user)
+            raise ExchangeRefused("totp_required", "This account must set up a one-time password. Sign in again.")
 
         return await self._issue(party, caller, user, audience, lifetimes.of(user.type).inside_seconds)
 

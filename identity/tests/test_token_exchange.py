@@ -122,6 +122,8 @@ def test_8_the_user_is_active(identity, person):
         identity.sign_in(user["username"])
 
     identity.call("PATCH", f"/users/{user['id']}", {"state": "ACTIVE"})
+    assert refusal(identity.trade(tokens.access_token))[0] == "token_revoked"
+    tokens = identity.sign_in(user["username"])
     identity.inside(tokens.access_token)
 
     identity.call("DELETE", f"/users/{user['id']}")
