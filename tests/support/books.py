@@ -8,8 +8,8 @@ class Person:
         self.username, self.subject = username, subject
         self._http, self._headers = http, headers
 
-    def ask(self, method, path, json=None, **options):
-        return self._http.request(method, path, json=json, headers=self._headers, **options)
+    def ask(self, method, path, json=None, headers=None, **options):
+        return self._http.request(method, path, json=json, headers=self._headers | (headers or {}), **options)
 
     def do(self, method, path, json=None):
         """The same, where success is a given."""

@@ -42,11 +42,15 @@ def field(cause: Mapping[str, Any]) -> str:
     return ".".join(parts[1:] if parts and parts[0] in _PLACES else parts)[:MAX_FIELD_LENGTH]
 
 
+def message(cause: Mapping[str, Any]) -> str:
+    return str(cause["msg"]).removeprefix("Value error, ")
+
+
 def sentence(cause: Mapping[str, Any]) -> str:
     kind, context = cause.get("type", ""), cause.get("ctx", {})
     if kind == "string_too_short" and context["min_length"] == 1:
         kind = "missing"
     if kind in _SENTENCES:
         return _SENTENCES[kind].format_map(context)
-    text: str = cause["msg"].removeprefix("Value error, ")
+    text = message(cause)
     return f"{'It ' if text.startswith('must ') else ''}{text}{'' if text.endswith('.') else '.'}"

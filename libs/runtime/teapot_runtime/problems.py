@@ -85,7 +85,9 @@ def invalid(causes: Sequence[Mapping[str, Any]]) -> Problem:
     if causes and isinstance(causes[0].get("input"), bytes):
         return Problem(422, "invalid_request", "body: Send JSON, with the header Content-Type: application/json.")
     causes = causes[:MAX_CAUSES]
-    named = [f"{'.'.join(_field_errors.location(cause))[:MAX_CAUSE_LENGTH]}: {cause['msg']}" for cause in causes]
+    named = [
+        f"{'.'.join(_field_errors.location(one))[:MAX_CAUSE_LENGTH]}: {_field_errors.message(one)}" for one in causes
+    ]
     problem = Problem(422, "invalid_request", "; ".join(named))
     for cause in causes:
         if field := _field_errors.field(cause):
