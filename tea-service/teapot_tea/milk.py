@@ -39,9 +39,9 @@ class Milk:
 
     async def pour(self, visit: Visit) -> None:
         """Take one pouring for this caller."""
-        headers = await visit.credential_for("milk") | {"idempotency-key": secrets.token_hex(16)}
+        onward = await visit.credential_for("milk") | {"idempotency-key": secrets.token_hex(16)}
         with span("POST milk", client=True):
-            response = await self._post("/api/milk/pourings", headers | visit.hop.onward_headers())
+            response = await self._post("/api/milk/pourings", onward | visit.hop.onward_headers())
         visit.hop.behind += response.get_header_all("server-timing")
         if response.status == 201:
             return
