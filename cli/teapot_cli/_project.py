@@ -186,7 +186,8 @@ class Project(_Table):
 
     @property
     def roles(self) -> list[str]:
-        return sorted({role for each in (*self.accounts.values(), *self.requests) for role in each.roles})
+        given = {role for account in self.accounts.values() for role in account.roles}
+        return sorted(given | {role for request in self.requests for role in request.roles})
 
     @property
     def needs_mongodb(self) -> bool:

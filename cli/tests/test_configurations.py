@@ -50,7 +50,7 @@ def test_a_file_saved_on_windows_reads_the_same(tmp_path, encoding):
 def test_the_benchmark_turns_off_a_cache_that_the_services_have():
     for subject in native.subjects(list(configurations()), quick=False):
         if not subject.cache:
-            services = native._variant(subject).services
+            services = native.variant(subject).services
             [section] = [
                 name for name, value in services.items() if isinstance(value, dict) and value["cache_size"] == 0
             ]

@@ -47,7 +47,8 @@ def realm(project: Project, gateways: Sequence[Gateway], *, accounts: bool = Tru
             _client("admin-cli", "Keycloak adds it to every realm, with the password grant on") | {"enabled": False},
         ],
     }
-    return document | (_accounts(project) if accounts else {})
+    with_identity = any("identity" in gateway.plan.services for gateway in gateways)
+    return document | (_accounts(project, with_identity=with_identity) if accounts else {})
 
 
 def demo_additions(project: Project, plans: Sequence[Plan]) -> Table:
@@ -139,7 +140,7 @@ def _mapper(name: str, kind: str, config: Table) -> Table:
     return {"name": name, "protocol": "openid-connect", "protocolMapper": kind, "config": config | _IN_ACCESS_TOKENS}
 
 
-def _accounts(project: Project) -> Table:
+def _accounts(project: Project, *, with_identity: bool) -> Table:
     users = [
         {
             "username": name,
@@ -151,6 +152,7 @@ def _accounts(project: Project) -> Table:
             "enabled": True,
             "credentials": [{"type": "password", "value": DEMO_PASSWORD}],
             "realmRoles": list(account.roles),
+            "attributes": {"teapot_role": list(account.roles[:1])} if with_identity else {},  # there a user has one
         }
         for name, account in project.accounts.items()
     ]

@@ -65,30 +65,36 @@ def _rules(
     project: Project, prefix: str, service: str
 ) -> tuple[dict[tuple[str, str], Table], dict[tuple[str, str], list[str]]]:
     """Rules and public paths, each by a prefix without its last slash and a method."""
-    # The roles of a service that has a guard are left to it, so that `teapot check` sees whether it checks them.
     has_guard = project.services[service].has_guard
     rules: dict[tuple[str, str], Table] = {}
     public_paths: dict[tuple[str, str], list[str]] = defaultdict(list)
     for number, request in enumerate(project.requests, 1):
-        is_here = not request.service and project.route_of(request.bare_path) == (prefix, service)
-        if not is_here or (has_guard and not request.public):
+        if request.service or project.route_of(request.bare_path) != (prefix, service):
             continue
         key, where = f"{project.file}: requests[{number}]", request.prefix or request.bare_path
-        place, rule = (where.rstrip("/"), request.method), _rule(request)
+        place, rule = (where.rstrip("/"), request.method), _rule(request, has_guard=has_guard)
         if not re.fullmatch(PLAIN_PATH, where, re.ASCII):
             if rule:
                 raise TeapotError(f"{key}.path: the gateway's rules need a plain path; give the request a prefix")
         elif request.public and not request.prefix:
             public_paths[place].append(where)
         elif rules.setdefault(place, rule) != rule:
+            advice = "take `prefix` from the public one" if has_guard else "let the service decide (checks_tokens)"
             raise TeapotError(
                 f"{key}: an earlier request has another rule for {request.method} {where}, and the gateway can hold "
-                "only one. Make them agree, or let the service decide, with checks_tokens = true."
+                f"only one. Make them agree, or {advice}."
             )
-    return rules, public_paths
+    # "Any account" is the default, so it needs a route only as an exception to a rule above it.
+    strict = [place for place, rule in rules.items() if rule]
+    return {
+        (where, method): rule
+        for (where, method), rule in rules.items()
+        if any(method == its_method and covers(above, where) for above, its_method in strict)
+    }, public_paths
 
 
-def _rule(request: Request) -> Table:
-    if request.roles:
+def _rule(request: Request, *, has_guard: bool) -> Table:
+    # The roles of a service that has a guard are left to it, so that `teapot check` sees whether it checks them.
+    if request.roles and not has_guard:
         return {"roles": sorted({f"realm:{role}" for role in request.roles})}
     return {"public": True} if request.public else {}

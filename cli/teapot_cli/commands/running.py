@@ -86,7 +86,8 @@ def up(
 ) -> None:
     """Start Keycloak, the databases and the configurations. Ctrl-C stops them."""
     system = System(data_dir, say=_say, project=project)
-    changed = system.running and system.reload()
+    # For a project that runs, a plain `up` restarts it from its files.
+    changed = system.running and system.reload(*(system.stacks if project and not names else ()))
     variants, stacks = _variants(_chosen(system.project, names), replicas), system.stacks
     missing = [
         each
@@ -184,11 +185,12 @@ def _welcome(system: System) -> None:
     ]
     login = f"User {ADMIN_USER}, password in {system.folder.secrets / 'keycloak-admin'}"
     _print_table(["", "address", ""], [*rows, ["Keycloak", system.site.keycloak_url, login]])
-    accounts = [[name, DEMO_PASSWORD, it.may or ", ".join(it.roles)] for name, it in project.accounts.items()]
+    accounts = project.accounts.items()
     if project.demo:
-        _print_table(["demo account", "password", "may"], accounts)
+        _print_table(["demo account", "password", "may"], [[name, DEMO_PASSWORD, it.may] for name, it in accounts])
     else:
-        _print_table(["account", "password", "roles"], accounts)
+        rows = [[name, DEMO_PASSWORD, ", ".join(it.roles), it.may] for name, it in accounts]
+        _print_table(["account", "password", "roles", ""], rows)
         _how_to_call(system, project)
     if system.ca_file:
         print(f"The certificates are signed by {system.ca_file}: trust it in your browser, or use curl --cacert.")

@@ -59,7 +59,9 @@ def describe(site: Deployment) -> tuple[dict[str, str], str | None]:
     } | ({"TEAPOT_CA_FILE": str(site.tls.ca_file)} if site.tls else {})
     if not project.demo:
         every = [_plan.Gateway(plans[name], url, inner[name]) for name, urls in gateways.items() for url in urls]
-        return variables | {"TEAPOT_REALM_DIR": str(site.folder.run / "realm")}, json.dumps(_plan.realm(project, every))
+        variables["TEAPOT_REALM_DIR"] = str(site.folder.run / "realm")
+        variables["TEAPOT_WITH_IDENTITY"] = json.dumps(any("identity" in plan.services for plan in plans.values()))
+        return variables, json.dumps(_plan.realm(project, every))
     pages = [url for name, urls in gateways.items() if plans[name].mode == "resource-server" for url in urls]
     return variables | {
         "TEAPOT_PAGES": json.dumps(pages),

@@ -106,8 +106,8 @@ class Supervisor:
 
     def add(self, processes: Sequence[Process]) -> None:
         for process in processes:
-            script = ["_keeper.py"] if process.folder else ["-S", "launch.py"]
-            launcher = shlex.join([sys.executable, "-I", *script[:-1], str(Path(__file__).with_name(script[-1]))])
+            flags, script = ("-P", "_keeper.py") if process.folder else ("-IS", "launch.py")
+            launcher = shlex.join([sys.executable, flags, str(Path(__file__).with_name(script))])
             program = _program(process.name)
             write_atomically(self._programs / f"{program}.json", json.dumps({"version": 1} | asdict(process), indent=2))
             write_atomically(

@@ -5,7 +5,7 @@ clients, scopes and roles are set to what the files say. People are only ever ad
 password, state and roles. Every step can be repeated, so an interrupted run is finished by the next one.
 
 A project's realm is different: its attribute `teapot.accounts` names the accounts that the project file owns. Those get
-exactly the file's realm roles, and one that the file no longer has is deleted.
+exactly the file's realm roles and attributes, and one that the file no longer has is deleted.
 """
 
 import hashlib
@@ -190,17 +190,21 @@ def _find_roles(
 
 def _align_accounts(admin: _Admin, users: list[Json], earlier: list[str]) -> None:
     """`earlier` are the accounts that the project file had last time."""
-    wanted = {user["username"]: set(user["realmRoles"]) for user in users}
+    wanted = {user["username"]: user for user in users if "username" in user}
     for username in {*earlier, *wanted}:
         for present in admin.call("GET", "/users", username=username, exact="true"):
             if username not in wanted:
                 admin.call("DELETE", f"/users/{present['id']}")
                 continue
+            roles, attributes = set(wanted[username]["realmRoles"]), wanted[username].get("attributes", {})
+            if any(present.get("attributes", {}).get(name, []) != value for name, value in attributes.items()):
+                changed = present.get("attributes", {}) | attributes
+                admin.call("PUT", f"/users/{present['id']}", present | {"attributes": changed})
             mappings = f"/users/{present['id']}/role-mappings/realm"
             held = {role["name"]: role for role in admin.call("GET", mappings)}
-            if lost := held.keys() - wanted[username]:
+            if lost := held.keys() - roles:
                 admin.call("DELETE", mappings, [held[name] for name in lost])
-            for _, gained in _find_roles(admin, sorted(wanted[username] - held.keys()), {}, {}):
+            for _, gained in _find_roles(admin, sorted(roles - held.keys()), {}, {}):
                 admin.call("POST", mappings, gained)
 
 

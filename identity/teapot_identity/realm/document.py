@@ -46,14 +46,15 @@ class RealmError(Exception):
 
 def load(settings: Settings, folder: Path = FOLDER) -> Json:
     files = sorted(folder.glob("*.yaml"), key=lambda path: (path.name != "teapot.yaml", path.name))
-    realm: Json = reduce(merge, [*map(_read, files), settings.additions])
+    first = [_for_identity()] if settings.with_identity else []
+    realm: Json = reduce(merge, [*first, *map(_read, files), settings.additions])
     with_roles = realm.get("roles", {}).get("client", {})
     realm["clients"] = [
         client
         for client in realm.get("clients", [])
         if client["clientId"] in with_roles or not _is_for_absent_gateways(client, settings)
     ]
-    realm = _fill(realm, settings)
+    realm = dict(_fill(realm, settings))
     if exchanging := realm.pop("exchangingClientDefaults", None):
         realm["clients"] = [merge(exchanging, client) if _exchanges(client) else client for client in realm["clients"]]
     client_defaults, user_defaults = realm.pop("clientDefaults", {}), realm.pop("userDefaults", {})
@@ -62,6 +63,15 @@ def load(settings: Settings, folder: Path = FOLDER) -> Json:
         user if "serviceAccountClientId" in user else user_defaults | user for user in realm.get("users", [])
     ]
     return realm | ({"sslRequired": "none"} if settings.allow_http else {})
+
+
+def _for_identity() -> Json:
+    """identity.yaml, without the demo's people and scopes."""
+    content = _read(FOLDER / "identity.yaml")
+    return content | {
+        "clients": [{key: client[key] for key in client if key != "scopes"} for client in content["clients"]],
+        "users": [user for user in content["users"] if "serviceAccountClientId" in user],
+    }
 
 
 def _is_for_absent_gateways(client: Json, settings: Settings) -> bool:

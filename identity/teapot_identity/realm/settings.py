@@ -24,5 +24,6 @@ class Settings(AdminSettings):
     pages: list[str] = Field([], description="The gateways whose SPA signs in by itself (JSON).")
     services: list[str] = Field([], description="Services whose OpenAPI page may sign in (JSON).")
     realm_dir: Path | None = Field(None, description="A folder of realm files, in place of the demo's.")
+    with_identity: bool = Field(False, description="With `realm_dir`: add what the identity service needs.")
     additions: dict[str, Any] = Field({}, description="Merged in after the files, like one more of them (JSON).")
     allow_http: bool = Field(False, description="The realm takes plain HTTP from any address, not only private ones.")
