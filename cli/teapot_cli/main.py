@@ -5,7 +5,7 @@ from typing import Annotated
 
 import typer
 
-from teapot_cli.commands import bench, check, faults, peers, running
+from teapot_cli.commands import _export, _init, bench, check, faults, peers, running
 from teapot_cli.errors import TeapotError
 from teapot_policy._commands import policy
 from teapot_runtime import __version__
@@ -34,6 +34,7 @@ def _options(
 
 
 for command in (
+    _init.init,
     running.up,
     running.down,
     running.status,
@@ -43,7 +44,7 @@ for command in (
 ):
     app.command()(command)
 app.command(context_settings={"ignore_unknown_options": True})(running.gateway)
-for tool in (bench.bench, check.check, faults.faults, peers.peers):
+for tool in (bench.bench, check.check, _export.export, faults.faults, peers.peers):
     app.command()(tool)
 app.add_typer(policy.app, name="policy")
 

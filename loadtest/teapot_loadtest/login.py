@@ -4,6 +4,7 @@ import threading
 import time
 from collections.abc import Iterator
 from contextlib import contextmanager
+from dataclasses import dataclass
 from functools import cache
 
 import httpx
@@ -35,35 +36,48 @@ def valid_at(gateway: str) -> str:
     return f"{told['issuer']} {told['client_id']}" if told["mode"] == "resource-server" else gateway
 
 
+@dataclass(frozen=True)
+class PublicClient:
+    issuer: str
+    id: str
+    redirect_uri: str
+
+
 class Login:
     """Signs in when it is made. It may be shared: a refresh token is good for one use, so renewals take turns."""
 
-    def __init__(self, gateway: str, account: str, *, transport: httpx.BaseTransport | None = None) -> None:
-        self._configuration = _configuration(gateway)
+    def __init__(
+        self,
+        gateway: str,
+        account: str,
+        *,
+        transport: httpx.BaseTransport | None = None,
+        client: PublicClient | None = None,
+    ) -> None:
+        """`client` gets a token where the gateway asks for none, and a service behind it does."""
+        told = _configuration(gateway)
         self._lock = threading.Lock()
         self._tokens: signin.Tokens | None = None
         self._issued_at = 0.0
-        self.name = account
+        self.name = "anonymous" if told["mode"] == "none" else account
         self.headers: dict[str, str] = {}
-        match self._configuration["mode"]:
-            case "client":
-                self.headers = signin.sign_in_at_gateway(gateway, account, transport=transport)
-            case "resource-server":
-                issuer, client_id = self._configuration["issuer"], self._configuration["client_id"]
-                self._keep(
-                    signin.sign_in(issuer, f"{gateway}/signed-in", account, client_id=client_id, transport=transport)
-                )
-            case _:
-                self.name = "anonymous"
+        if told["mode"] == "resource-server":
+            client = PublicClient(told["issuer"], told["client_id"], f"{gateway}/signed-in")
+        self._client = client
+        if told["mode"] == "client":
+            self.headers = signin.sign_in_at_gateway(gateway, account, transport=transport)
+        elif client:
+            self._keep(
+                signin.sign_in(client.issuer, client.redirect_uri, account, client_id=client.id, transport=transport)
+            )
 
     def renew(self, *, after: float) -> None:
         """Refresh a token that has lived this share of its life. Behind a cookie, the gateway does that."""
         if not self._older_than(after):
             return
         with self._lock:
-            if self._tokens and self._older_than(after):
-                issuer, client_id = self._configuration["issuer"], self._configuration["client_id"]
-                self._keep(signin.refresh(issuer, self._tokens, client_id=client_id))
+            if self._tokens and self._client and self._older_than(after):
+                self._keep(signin.refresh(self._client.issuer, self._tokens, client_id=self._client.id))
 
     def _older_than(self, share: float) -> bool:
         tokens = self._tokens

@@ -129,7 +129,7 @@ def test_a_run_restarts_for_each_round_adds_the_control_and_saves_the_comparison
     monkeypatch, tmp_path, load_seconds, rounds
 ):
     host = Host({"none": 1, "client": 1.2})
-    monkeypatch.setattr(runner, "Generator", lambda: nullcontext(host))
+    monkeypatch.setattr(runner, "Generator", lambda workload: nullcontext(host))
     plan = replace(Plan.full(2, 8), bursts=(100,), load_seconds=load_seconds)
     with runner.Run(plan, list(host.targets), tmp_path) as run:
         run.load(host.targets, None, restart=lambda _: host.restart())

@@ -1,17 +1,20 @@
 """`teapot bench`."""
 
 import sys
+from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
 import typer
 from rich.console import Console
 
+from teapot_cli._project import read_project
 from teapot_cli.commands.output import output_folder
-from teapot_cli.configuration import configuration, configurations
+from teapot_cli.configuration import configuration, configurations, is_file
 from teapot_cli.errors import TeapotError
 
 if TYPE_CHECKING:
+    from teapot_cli.measuring._own_bench import OwnBench
     from teapot_loadtest.bench.results import Results
 
 INTERRUPTED = 130
@@ -36,19 +39,37 @@ def bench(
     redraw: Annotated[
         Path | None, typer.Option(metavar="FILE", help="Measure nothing; draw the report from a results.json.")
     ] = None,
+    project: Annotated[
+        Path | None,
+        typer.Option(metavar="FILE", help="Measure this project file's requests. Default: in all that apply to it."),
+    ] = None,
+    locustfile: Annotated[
+        Path | None, typer.Option(metavar="FILE", help="With --project: your own scenario, in place of its requests.")
+    ] = None,
 ) -> None:
     """Measure configurations side by side, on a system of their own, and write a report."""
     from teapot_loadtest.bench import results as files
     from teapot_loadtest.bench.errors import STOPPERS
 
-    if redraw and (names or quick or rounds or compose):
+    if redraw and (names or quick or rounds or compose or project or locustfile):
         raise TeapotError("--redraw measures nothing, and goes only with --out.")
+    if compose and project:
+        raise TeapotError("--project and --compose exclude each other.")
+    if locustfile and not project:
+        raise TeapotError("--locustfile goes only with --project.")
+    if files_named := [name for name in names or () if is_file(name)]:
+        raise TeapotError(f"{files_named[0]}: the benchmark measures only the configurations that come with Teapot.")
+    own = read_project(project) if project else None
     try:
         if redraw:
             _report(files.load(redraw), output_folder(out or (redraw if redraw.is_dir() else redraw.parent)))
+        elif own and (locustfile or not own.demo):
+            from teapot_cli.measuring._own_bench import OwnBench
+
+            measured = OwnBench(own, None if names == ["all"] else names, locustfile)
+            _measure(measured.names, output_folder(out or Path("results/bench")), quick, rounds, None, measured)
         else:
-            chosen = _choose(names)
-            _measure(chosen, output_folder(out or Path("results/bench")), quick, rounds, compose)
+            _measure(_choose(names), output_folder(out or Path("results/bench")), quick, rounds, compose)
     except STOPPERS as error:
         raise TeapotError(str(error) if redraw else f"The benchmark stopped: {error}") from None
 
@@ -61,18 +82,23 @@ def _choose(names: list[str] | None) -> list[str]:
     return list(dict.fromkeys([BASELINE, *(configuration(name).name for name in chosen)]))
 
 
-def _measure(names: list[str], out: Path, quick: bool, rounds: int | None, project: str | None) -> None:
+def _measure(
+    names: list[str], out: Path, quick: bool, rounds: int | None, project: str | None, own: "OwnBench | None" = None
+) -> None:
     from teapot_cli.measuring import compose, native
     from teapot_loadtest.bench.plan import Plan
     from teapot_loadtest.bench.runner import Run
 
     subjects = [subject for subject in native.subjects(names, quick=quick) if subject.cache or not project]
-    run = Run(Plan.quick(rounds) if quick else Plan.full(len(subjects), rounds), subjects, out)
+    plan = Plan.quick(rounds) if quick else Plan.full(len(subjects), rounds)
+    run = Run(replace(plan, visits=not own), subjects, out)
     if quick:
         run.results.notes.append("This is a quick run. It shows that the measuring works; its figures mean little.")
     try:
         with run:
-            if project:
+            if own:
+                own.measure(run, out, quick=quick)
+            elif project:
                 compose.measure(run, project)
             else:
                 native.measure(run, out, quick=quick)
@@ -93,9 +119,9 @@ def _report(results: "Results", out: Path) -> None:
     from teapot_loadtest.report.findings import findings
 
     report = document.write(results, out)
-    console = Console(markup=False, highlight=False, width=None if sys.stdout.isatty() else 180)
+    console = Console(markup=False, highlight=False, emoji=False, width=None if sys.stdout.isatty() else 180)
     table = contents.headline(results)
     console.print((table.transposed() if len(table.rows) < len(table.headers) - 3 else table).terminal())
-    for sentence in findings(results):
+    for sentence in [*(results.notes if results.project else ()), *findings(results)]:
         console.print(f"- {sentence}")
     console.print(f"\nThe report: {report.resolve()}", soft_wrap=True)

@@ -17,8 +17,9 @@ from rich.console import Console
 from rich.table import Table
 from rich.text import Text
 
+from teapot_cli._project import read_project
 from teapot_cli.commands.output import interrupt_on_termination, output_folder, say
-from teapot_cli.commands.running import Compose, DataDir, running_system
+from teapot_cli.commands.running import Compose, DataDir, ProjectFile, running_system
 from teapot_cli.configuration import configuration, read_toml
 from teapot_cli.errors import TeapotError
 from teapot_cli.launcher.processes import clean_environment
@@ -36,21 +37,32 @@ _CELLS = {"refused": ("{}", "green"), "open": ("open {}", "yellow"), "failed": (
 
 def check(
     names: Annotated[list[str] | None, typer.Argument(metavar="[CONFIG]...", help="Default: all that run.")] = None,
-    out: Annotated[Path, typer.Option(help="The folder for check.json.")] = Path("results"),
+    out: Annotated[Path, typer.Option(help="The folder for check.json, and a project's junit.xml.")] = Path("results"),
     quick: Annotated[bool, typer.Option("--quick", help="Leave out the cases that wait for a clock.")] = False,
     data_dir: DataDir = None,
     compose: Compose = None,
+    project: ProjectFile = None,
+    writes: Annotated[
+        bool, typer.Option("--writes", help="Also try a project's unlisted operations that could change data.")
+    ] = False,
 ) -> None:
     """Send bad requests to this system's running configurations. Fails if a secured one lets any in."""
+    if compose and project:
+        raise TeapotError("--project and --compose exclude each other.")
+    if not compose and not (system := running_system(data_dir, project)).project.demo:
+        _check_project(system, names, out, quick=quick, writes=writes)
+        return
+    if writes:
+        raise TeapotError("--writes goes only with --project.")
     with ExitStack() as stack:
         if compose:
-            from teapot_cli.measuring import compose_check, project
+            from teapot_cli.measuring import compose_check
+            from teapot_cli.measuring.project import running
 
-            found = stack.enter_context(project.running(compose))
+            found = stack.enter_context(running(compose))
             names = _choose(found.configurations, names, "make compose-up")
             run = partial(compose_check.check, found, names, quick=quick)
         else:
-            system = running_system(data_dir)
             names = _running(system, names)
             run = partial(check_system, system, names, quick=quick)
         file = output_folder(out) / "check.json"
@@ -61,6 +73,28 @@ def check(
     file.write_text(json.dumps(results, indent=1, ensure_ascii=False), encoding="utf-8")
     _show(results)
     say(f"Wrote {file}")
+    if not results["passed"]:
+        raise typer.Exit(1)
+
+
+def _check_project(system: System, names: list[str] | None, out: Path, *, quick: bool, writes: bool) -> None:
+    from teapot_cli.measuring import _own_check
+    from teapot_loadtest._project import junit
+
+    if not (secured := [name for name in _running(system, names) if system.mode(name) != "none"]):
+        raise TeapotError("The configuration none has no security to test. Start another, such as client.")
+    project, out = read_project(system.project.file), output_folder(out)
+    files = out / "check.json", out / "junit.xml"
+    for file in files:
+        file.unlink(missing_ok=True)  # if this run stops, CI must not read the last one's
+    interrupt_on_termination()
+    say(f"Checking {project.name} in {', '.join(secured)}")
+    with _needing_keycloak():
+        results = _own_check.run(system, project, secured, quick=quick, writes=writes)
+    files[0].write_text(json.dumps(results, indent=1), encoding="utf-8")
+    files[1].write_bytes(junit.document(results))
+    _own_check.show(results)
+    say(f"Wrote {files[0]} and {files[1]}")
     if not results["passed"]:
         raise typer.Exit(1)
 
@@ -130,6 +164,7 @@ def _target(system: System, name: str, stack: ExitStack) -> "Target":
         valkey_of_tea=None if system.site.state.own.valkey else _valkey_url(system.process(f"{name}/tea").environment),
         relays_proofs=mode == "resource-server" and settings.get("dpop", "off") != "off",
         introspects=promised.services.get("access") == "introspection",
+        exchanges="exchange_for" in promised.each_route,
     )
 
 

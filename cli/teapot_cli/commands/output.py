@@ -1,8 +1,9 @@
-"""What the measuring commands share: progress on standard error, a tidy end, and the folder for their results."""
+"""What the commands share: progress on standard error, a tidy end, and the files that they write."""
 
 import signal
 import sys
 import tempfile
+from collections.abc import Mapping
 from pathlib import Path
 
 from teapot_cli.errors import TeapotError
@@ -27,3 +28,20 @@ def output_folder(path: Path) -> Path:
     except OSError as error:
         raise TeapotError(f"Results cannot be written to {path}: {error.strerror}.") from None
     return path
+
+
+def write_new_files(files: Mapping[Path, str], if_present: str) -> None:
+    """All of them or none, and never over a file that is there."""
+    written: list[Path] = []
+    try:
+        for path, text in files.items():
+            with path.open("x", encoding="utf-8") as file:
+                written.append(path)
+                file.write(text)
+    except OSError as error:
+        for each in written:
+            each.unlink()
+        cause = (
+            f"exists. {if_present}" if isinstance(error, FileExistsError) else f"cannot be written: {error.strerror}."
+        )
+        raise TeapotError(f"{path} {cause}") from None

@@ -107,6 +107,7 @@ def _target(
         has_books="books" in promised.features,
         relays_proofs=mode == "resource-server" and settings.get("DPOP", "off") != "off",
         introspects=promised.services.get("access") == "introspection",
+        exchanges="exchange_for" in promised.each_route,
     )
 
 

@@ -37,9 +37,9 @@ def measure(run: Run, out: Path, *, quick: bool) -> None:
     run.results.machine["Keycloak"] = f"{KEYCLOAK_VERSION}, on H2"
     run.results.settings["system"] = "local processes, one of each service; request logs and hop reports off"
     with scratch_system(out / "logs", run.say) as system:
-        traced = [_variant(Subject(configuration=n), code.tracing_environment(_traces(system, n))) for n in names]
+        traced = [variant(Subject(configuration=n), code.tracing_environment(_traces(system, n))) for n in names]
         others = [Subject(configuration=CONTROL), *(each for each in run.results.subjects if not each.cache)]
-        system.up([*traced, *map(_variant, others)], port=free_port(), brief=quick)
+        system.up([*traced, *map(variant, others)], port=free_port(), brief=quick)
         run.results.machine["servers"] = system.site.state.program_list
         run.say("Tracing the code that each configuration runs")
         with system.admin() as admin, token_lifetime(admin, SHORT_TOKEN_SECONDS):
@@ -48,25 +48,31 @@ def measure(run: Run, out: Path, *, quick: bool) -> None:
         if not _SPA_SOURCES.is_dir():
             run.results.notes.append("The SPA's security code is not counted: only a clone has its sources.")
         if not quick:  # the tracer has stopped, but it would count as the processes' memory
-            system.add(*(_variant(Subject(configuration=name)) for name in names))
+            system.add(*(variant(Subject(configuration=name)) for name in names))
 
-        everyone = {*run.results.subjects, *others}
-        targets = {subject: target(system, _stack(subject)) for subject in everyone}
-
-        def restart(chosen: Collection[Subject]) -> None:
-            _restart(system, targets, [Subject(configuration=CONTROL)] if quick else chosen)
-
-        with closing(KeycloakCalls(system.metrics_url("keycloak"))) as calls, system.admin() as admin:
-            with token_lifetime(admin, _LONG_TOKEN_SECONDS):
-                run.load(targets, calls, restart=restart, admin=admin)
-            run.crowd(targets, calls, admin)
-            with token_lifetime(admin, SHORT_TOKEN_SECONDS):
-                run.logins(targets, calls)
+        cost(run, system, quick=quick)
 
         run.say("Running the security tests")
         checked = check_system(system, names, quick=quick)
         (out / "check.json").write_text(json.dumps(checked, indent=1, ensure_ascii=False), encoding="utf-8")
         run.results.defences = Defences.model_validate(checked)
+
+
+def cost(run: Run, system: System, *, quick: bool, crowd: bool = True) -> None:
+    """On a system that runs the `variant` of each subject, and of the control."""
+    control = Subject(configuration=CONTROL)
+    targets = {subject: target(system, _stack(subject)) for subject in {*run.results.subjects, control}}
+
+    def restart(chosen: Collection[Subject]) -> None:
+        _restart(system, targets, [control] if quick else chosen)
+
+    with closing(KeycloakCalls(system.metrics_url("keycloak"))) as calls, system.admin() as admin:
+        with token_lifetime(admin, _LONG_TOKEN_SECONDS):
+            run.load(targets, calls, restart=restart, admin=admin)
+        if crowd:
+            run.crowd(targets, calls, admin)
+        with token_lifetime(admin, SHORT_TOKEN_SECONDS):
+            run.logins(targets, calls)
 
 
 def target(system: System, stack: str) -> Target:
@@ -77,15 +83,16 @@ def target(system: System, stack: str) -> Target:
         "gateway": gateways,
         "services": [name for name in own if name not in gateways],
         "keycloak": ["keycloak"],
-        "stores": ["valkey", "mongodb"],
+        "stores": [name for name in ("valkey", "mongodb") if name in pids],
     }
     return Target(system.url(stack), {part: ProcessMeter(pids[n] for n in names) for part, names in parts.items()})
 
 
 def _restart(system: System, targets: dict[Subject, Target], chosen: Collection[Subject]) -> None:
-    """New processes for the request that is compared. Milk has no part in it."""
-    stacks = system.stacks
-    names = [name for each in chosen for name in stacks[_stack(each)].processes if "/milk" not in name]
+    """New processes for the request that is compared. The kitchen's milk has no part in it."""
+    stacks, is_kitchen = system.stacks, system.project.demo
+    processes = [name for each in chosen for name in stacks[_stack(each)].processes]
+    names = [name for name in processes if not (is_kitchen and "/milk" in name)]
     system.restart(*names)
     targets.update({subject: target(system, _stack(subject)) for subject in chosen})
 
@@ -94,7 +101,7 @@ def _stack(subject: Subject) -> str:
     return subject.configuration if subject.cache else f"{subject.configuration}-uncached"
 
 
-def _variant(subject: Subject, environment: Mapping[str, str] | None = None) -> Variant:
+def variant(subject: Subject, environment: Mapping[str, str] | None = None) -> Variant:
     name = BASELINE if subject.configuration == CONTROL else subject.configuration
     gateway, services = ({}, {}) if subject.cache else _caches_off(name)
     by_service = {"identity": _QUIET | ({} if subject.cache else {"provider": _OFF, "identity": _OFF})}

@@ -25,10 +25,10 @@ def free_port() -> int:
 
 
 @contextmanager
-def scratch_system(logs_to: Path, say: Callable[[str], None]) -> Iterator[System]:
+def scratch_system(logs_to: Path, say: Callable[[str], None], project: Path | None = None) -> Iterator[System]:
     """Not yet started. However the block ends, no process and no data is left, except the logs."""
     with tempfile.TemporaryDirectory(prefix="teapot-") as folder:
-        system = System(folder, say=say)
+        system = System(folder, say=say, project=project)
         before = {number: signal.getsignal(number) for number in _STOP_SIGNALS}
         for number, handler in before.items():
             if handler != signal.SIG_IGN:  # `nohup` is respected

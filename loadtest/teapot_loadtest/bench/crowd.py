@@ -1,6 +1,6 @@
 """The accounts of the crowd, in a realm that is thrown away after the run."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 
 from teapot_loadtest.keycloak import KeycloakAdmin
@@ -25,14 +25,14 @@ def cheap_passwords(admin: KeycloakAdmin) -> Iterator[None]:
         admin.request("PUT", "", {"passwordPolicy": before})
 
 
-def create_accounts(admin: KeycloakAdmin, people: int) -> None:
+def create_accounts(admin: KeycloakAdmin, people: int, roles: Sequence[str] | None = None) -> None:
     """Within `cheap_passwords`. Accounts that are there already stay as they are."""
-    accounts = [_account(account_name(number)) for number in range(people)]
+    accounts = [_account(account_name(number), ["tea_user"] if roles is None else roles) for number in range(people)]
     for start in range(0, people, _BATCH):
         admin.request("POST", "/partialImport", {"ifResourceExists": "SKIP", "users": accounts[start : start + _BATCH]})
 
 
-def _account(name: str) -> dict[str, object]:
+def _account(name: str, roles: Sequence[str]) -> dict[str, object]:
     return {
         "username": name,
         "enabled": True,
@@ -41,5 +41,5 @@ def _account(name: str) -> dict[str, object]:
         "firstName": "Temporary",
         "lastName": "Account",
         "credentials": [{"type": "password", "value": DEMO_PASSWORD}],
-        "realmRoles": ["tea_user"],
+        "realmRoles": list(roles),
     }

@@ -6,6 +6,7 @@ import subprocess
 import sys
 from typing import Self
 
+from teapot_loadtest._project.workload import Workload
 from teapot_loadtest.bench.errors import BenchError
 from teapot_loadtest.bench.results import Job, Load
 
@@ -19,7 +20,9 @@ class Generator:
     Several teams of users can be prepared at once, each under a number of its own.
     """
 
-    def __init__(self) -> None:
+    def __init__(self, workload: Workload | None = None) -> None:
+        """Without a workload, the users visit the kitchen."""
+        self._workload = workload
         self._process = subprocess.Popen(
             [sys.executable, "-m", "teapot_loadtest.scenarios.driver"],
             stdin=subprocess.PIPE,
@@ -29,6 +32,12 @@ class Generator:
         )
 
     def __enter__(self) -> Self:
+        try:
+            if self._workload and (answer := self._ask("use", self._workload.model_dump(mode="json"))) != "ready":
+                raise BenchError(answer)
+        except BaseException:
+            self.__exit__()
+            raise
         return self
 
     def __exit__(self, *_: object) -> None:

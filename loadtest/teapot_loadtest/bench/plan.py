@@ -54,6 +54,8 @@ class Plan:
     """A multiple of the eight connections that share it out."""
     load_seconds: float | None = None
     """After `MIN_ROUNDS`, no round begins that would end later than this."""
+    visits: bool = True
+    """Only the kitchen has them."""
 
     @classmethod
     def full(cls, subjects: int, rounds: int | None = None) -> "Plan":
@@ -90,7 +92,8 @@ class Plan:
             Job(scenario="saturation", users=self.connections, seconds=self.warm_up_seconds),
             Job(scenario="visit", users=4, count=1),
         ]
-        return filter(_is_wanted, self._interleave(jobs, warm_up, subjects, self.rounds))
+        steps = filter(_is_wanted, self._interleave(jobs, warm_up, subjects, self.rounds))
+        return (step for step in steps if self.visits or step.job.scenario != "visit")
 
     def crowd_steps(self, subjects: Sequence[Subject]) -> list[Step]:
         count = REQUESTS_PER_TOKEN * (self.crowd // _CROWD_CONNECTIONS)
@@ -126,7 +129,7 @@ class Plan:
             "saturation": f"{self.connections} connections for {self.seconds:g} s a round",
             "burst": f"{', '.join(map(str, self.bursts))} users",
             "steady rate": f"{self.rate:g} requests/s for {self.seconds / 2:g} s a round",
-            "visits": f"{self.visit_rate:g} visits/s for {self.seconds / 2:g} s a round",
+            **({"visits": f"{self.visit_rate:g} visits/s for {self.seconds / 2:g} s a round"} if self.visits else {}),
             "logins and refreshes": f"{self.logins} a round, one at a time",
         }
 

@@ -150,6 +150,19 @@ class Results(Record):
     defences: Defences | None = None
     notes: list[str] = []
 
+    @property
+    def project(self) -> str | None:
+        """None for the kitchen."""
+        return self.settings.get("project")
+
+    @property
+    def requests(self) -> str:
+        return self.settings.get("requests", "GET /hellotea/{name}")
+
+    @property
+    def burst_path(self) -> str:
+        return "/auth/me" if self.project else "/helloauth"
+
     @model_validator(mode="after")
     def _samples_have_subjects(self) -> "Results":
         if strangers := {str(sample.subject) for sample in self.samples if sample.subject not in self.subjects}:

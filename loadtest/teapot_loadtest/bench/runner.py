@@ -12,6 +12,7 @@ from typing import Self
 from rich.console import Console
 from rich.progress import BarColumn, Progress, TaskProgressColumn, TextColumn, TimeElapsedColumn
 
+from teapot_loadtest._project.workload import Workload
 from teapot_loadtest.bench import comparison, crowd, machine, results
 from teapot_loadtest.bench.analysis import keycloak_calls
 from teapot_loadtest.bench.generator import Generator
@@ -56,6 +57,8 @@ class Run:
             settings=plan.describe(),
             subjects=list(subjects),
         )
+        self.workload: Workload | None = None
+        """A project's, in place of the kitchen's requests."""
         self._plan = plan
         self._shuffler = random.Random(plan.seed)  # noqa: S311 - an order, not a secret
         self._calling_keycloak: set[Subject] = set()
@@ -108,7 +111,7 @@ class Run:
         warm_up = [step for step in steps if step.round == 0]
         self._progress.update(self._task, total=len(steps) + (self._plan.rounds - 1) * len(warm_up), completed=0)
         people = self._plan.connections if admin else 0
-        with Generator() as generator:
+        with Generator(self.workload) as generator:
             if admin and (cold := [targets[subject] for subject in subjects if not subject.cache]):
                 self._sign_in(generator, admin, cold, people)
             for round_ in self._rounds():
@@ -127,7 +130,7 @@ class Run:
         steps = self._plan.crowd_steps(self.results.subjects)
         self.results.settings["crowd"] = f"{self._plan.crowd:,} users, {crowd.REQUESTS_PER_TOKEN} requests each"
         self._progress.update(self._task, total=len(steps), completed=0)
-        with Generator() as generator:
+        with Generator(self.workload) as generator:
             self.say(f"Crowd: signing in {self._plan.crowd:,} users")
             with token_lifetime(admin, _EXPIRED_SECONDS):
                 self._sign_in(generator, admin, [targets[step.subject] for step in steps], self._plan.crowd)
@@ -145,7 +148,7 @@ class Run:
         self._progress.update(self._task, total=len(steps), completed=0)
         self.say("Logins and refreshes" if refresh else "Logins")
         self._save()
-        with Generator() as generator:
+        with Generator(self.workload) as generator:
             for together in _grouped(steps):
                 self._take(generator, together, targets, keycloak)
 
@@ -163,7 +166,7 @@ class Run:
 
     def _sign_in(self, generator: Generator, admin: KeycloakAdmin, targets: Sequence[Target], people: int) -> None:
         with crowd.cheap_passwords(admin):
-            crowd.create_accounts(admin, people)
+            crowd.create_accounts(admin, people, self.workload.roles if self.workload else None)
             for target in targets:
                 generator.sign_in(target.gateway, people)
 

@@ -86,11 +86,6 @@ def long_expired(lab: Lab) -> str:
     return lab.once("expired", lambda: str(lab.provider.tokens(client, lab.visitor("drinker"))["access_token"]))
 
 
-def page_for(lab: Lab, audience: str) -> Client:
-    """A copy of the page whose tokens are good at another audience."""
-    return _like_the_page(lab, protocolMappers=_mappers(lab, audience))
-
-
 def from_another_realm(lab: Lab, key: ProofKey | None) -> str:
     """Of a client without rights in Keycloak's own realm, with our audience and type."""
 

@@ -62,7 +62,7 @@ def headline(results: Results) -> Table:
                 Cell(f"{lines:,} lines", f"complexity {complexity:,}") if name in results.code else Cell(MISSING)
             )
     note = (
-        f"GET /hellotea/{{name}} through gateway and service. Each cell has the ratio to {BASELINE} and the time added "
+        f"{results.requests} through gateway and service. Each cell has the ratio to {BASELINE} and the time added "
         "to a request, and beneath them the ratio's 95% interval. Latency is the median; throughput and CPU time are "
         "at saturation."
     )
@@ -130,7 +130,8 @@ def gateway_cpu(results: Results) -> Table:
                 cells.append(Cell(MISSING))
         if other in results.subjects:
             rows.append([Cell(str(subject)), Cell(str(other)), *cells])
-    return Table(["Gateway of", "compared with", "At saturation", "At a steady rate", "In a burst (/helloauth)"], rows)
+    burst = f"In a burst ({results.burst_path})"
+    return Table(["Gateway of", "compared with", "At saturation", "At a steady rate", burst], rows)
 
 
 def timings(results: Results, scenario: Scenario) -> Table:

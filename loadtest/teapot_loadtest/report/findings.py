@@ -68,6 +68,8 @@ def _control(results: Results) -> Iterator[str]:
 
 
 def _thesis_order(results: Results) -> Iterator[str]:
+    if results.project:
+        return
     warm = [Subject(configuration=name) for name in THESIS_ORDER]
     cases = {
         "With a resource server that checks each token, as hers did,": [*warm[:-1], CHECKS_EACH_TOKEN],

@@ -39,7 +39,11 @@ THREATS = (
     Threat("A script in the SPA takes a token", tradeoff="script-gets-token"),
     Threat("A copy of the SPA's token is used elsewhere", tradeoff="stolen-spa-token"),
     Threat("A copy of a token that a service received is used elsewhere", tradeoff="stolen-service-token"),
-    Threat("One service replays its token at another", ("another-services-token",), tradeoff="token-works-elsewhere"),
+    Threat(
+        "One service replays its token at another",
+        ("another-services-token", "exchanged-token-elsewhere", "unexchanged-token", "exchange-beyond-its-right"),
+        tradeoff="token-works-elsewhere",
+    ),
     Threat(
         "A stolen credential outlives the logout",
         ("cookie-after-logout", "other-cookie-after-logout", "cookie-after-provider-logout"),

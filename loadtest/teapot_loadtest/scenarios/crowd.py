@@ -34,4 +34,7 @@ class Crowd(TeapotUser):
             login = shared_login(self.gateway, name)
             login.renew(after=0)  # behind a cookie, the gateway finds the token expired
             self._credentials[person] = header_lines(login)
-        self.connection.request("GET", f"/hellotea/{name}", self._credentials[person]).expect(200, name)
+        self.send(name, self._credentials[person])
+
+    def send(self, name: str, headers: str) -> None:
+        self.connection.request("GET", f"/hellotea/{name}", headers).expect(200, name)

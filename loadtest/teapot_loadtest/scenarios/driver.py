@@ -14,10 +14,11 @@ import gevent
 from gevent.pool import Group, Pool
 from locust.env import Environment
 
+from teapot_loadtest._project.workload import Workload
 from teapot_loadtest.bench import intervals
 from teapot_loadtest.bench.crowd import account_name
 from teapot_loadtest.bench.results import Job, Load, Scenario
-from teapot_loadtest.scenarios import locustfile, volley
+from teapot_loadtest.scenarios import _own, locustfile, volley
 from teapot_loadtest.scenarios.connection import WrongReply
 from teapot_loadtest.scenarios.crowd import Crowd
 from teapot_loadtest.scenarios.user import FAILURES, TeapotUser, shared_login
@@ -106,6 +107,14 @@ def run(url: str, job: Job) -> Team:
     return Team(url, job)
 
 
+def _use(workload: Workload) -> str:
+    try:
+        USERS.update(_own.users(workload))
+    except WrongReply as error:
+        return _cause(error)
+    return "ready"
+
+
 def _sign_in(url: str, people: range) -> str:
     def one(number: int) -> str | None:
         try:
@@ -129,9 +138,12 @@ def _crashed(exception: Exception, **_: Any) -> None:
 
 def _serve() -> None:
     teams: dict[int, Team] = {}
+    answers, sys.stdout = sys.stdout, sys.stderr  # a user's locustfile may print
     while order := sys.stdin.readline():  # blocks every user too
         answer: object
         match json.loads(order):
+            case ["use", workload]:
+                answer = _use(Workload.model_validate(workload))
             case ["sign in", url, first, end]:
                 answer = _sign_in(url, range(first, end))
             case ["prepare", number, url, job]:
@@ -141,7 +153,7 @@ def _serve() -> None:
                 answer = teams[number].take_turn()
             case ["collect", number]:
                 answer = teams.pop(number).finish().model_dump_json()
-        print(answer, flush=True)
+        print(answer, file=answers, flush=True)
 
 
 if __name__ == "__main__":

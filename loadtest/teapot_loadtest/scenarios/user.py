@@ -1,6 +1,7 @@
 """What the users of all scenarios share: signing in, keeping a schedule, and reporting to Locust."""
 
 import time
+from collections.abc import Sequence
 from typing import ClassVar
 
 import gevent
@@ -10,7 +11,7 @@ from locust import User, task
 from locust.exception import StopUser
 
 from teapot_loadtest.bench.crowd import account_name
-from teapot_loadtest.login import Login, valid_at
+from teapot_loadtest.login import Login, PublicClient, valid_at
 from teapot_loadtest.scenarios.connection import Connection, Reply, WrongReply
 from teapot_loadtest.scenarios.window import Window
 from teapot_loadtest.signin import SignInError
@@ -28,7 +29,7 @@ _logins: dict[tuple[str, str], Login] = {}
 
 def shared_login(gateway: str, account: str) -> Login:
     if (key := (valid_at(gateway), account)) not in _logins:
-        _logins[key] = Login(gateway, account)
+        _logins[key] = Login(gateway, account, client=TeapotUser.public_client)
     return _logins[key]
 
 
@@ -41,11 +42,18 @@ class TeapotUser(User):
     window: Window = Window()
     people = 0
     """How many accounts of the crowd the users share out. With 0 they share the demo accounts."""
+    accounts: ClassVar[Sequence[str]] = ACCOUNTS
+    greeting: ClassVar[str] = "/helloauth"
+    """A path at which the gateway itself answers with the caller's name."""
+    public_client: ClassVar[PublicClient | None] = None
     operation_name: ClassVar[str]
     pace: ClassVar[float | None] = None
     """Operations a second. Without it, the next begins when the last has ended."""
     together: ClassVar[bool] = False
     """All users do one operation, at the same instant."""
+
+    def connect(self) -> Connection:
+        return Connection(self.gateway)
 
     def prepare(self) -> None:
         """Everything that is not to be timed."""
@@ -53,8 +61,8 @@ class TeapotUser(User):
         self.login.renew(after=0.5)
         self.connection.open()
         # The answer shows that the server has accepted the connections so far; and it does a refresh that is due.
-        if self.number % 100 < len(ACCOUNTS) or self.number == self._window.joined - 1:
-            self.call("GET", "/helloauth").expect(200)
+        if self.number % 100 < len(self.accounts) or self.number == self._window.joined - 1:
+            self.call("GET", self.greeting).expect(200)
 
     def wait_until_free(self) -> None:
         """Before each operation, and not timed."""
@@ -78,8 +86,9 @@ class TeapotUser(User):
         self._window = window = self.window
         self.number = window.join()
         self.gateway = str(self.host).rstrip("/")
-        self.account = account_name(self.number % self.people) if self.people else ACCOUNTS[self.number % len(ACCOUNTS)]
-        self.connection = Connection(self.gateway)
+        in_turn = self.accounts[self.number % len(self.accounts)]
+        self.account = account_name(self.number % self.people) if self.people else in_turn
+        self.connection = self.connect()
         self._done = 0
         try:
             with window.turnstile:

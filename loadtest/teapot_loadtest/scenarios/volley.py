@@ -4,7 +4,7 @@ import time
 from collections import defaultdict
 
 from teapot_loadtest.scenarios.connection import Connection, Reply, WrongReply
-from teapot_loadtest.scenarios.user import ACCOUNTS, FAILURES, TeapotUser, header_lines, shared_login
+from teapot_loadtest.scenarios.user import FAILURES, TeapotUser, header_lines, shared_login
 
 _ACCEPT_QUEUE = 100
 # By gateway. Opening a connection costs more than its request, so a burst takes over those of the last.
@@ -31,7 +31,7 @@ class Volley(TeapotUser):
         super().prepare()
         connections = _connections[self.gateway]
         connections += [Connection(self.gateway) for _ in range(self.callers - len(connections))]
-        logins = [shared_login(self.gateway, account) for account in ACCOUNTS]
+        logins = [shared_login(self.gateway, account) for account in self.accounts]
         for login in logins:
             login.renew(after=0.5)
         self._calls: list[tuple[Connection, bytes, str]] = []
@@ -41,8 +41,8 @@ class Volley(TeapotUser):
             connection.open()
             # The answer shows that the server has accepted the connections so far; and it does a refresh that is due.
             if number % _ACCEPT_QUEUE < len(logins) or number == self.callers - 1:
-                connection.request("GET", "/helloauth", header_lines(login)).expect(200)
-            self._calls.append((connection, connection.message("GET", "/helloauth", header_lines(login)), login.name))
+                connection.request("GET", self.greeting, header_lines(login)).expect(200)
+            self._calls.append((connection, connection.message("GET", self.greeting, header_lines(login)), login.name))
 
     def operation(self) -> None:
         for connection, message, _ in self._calls:
