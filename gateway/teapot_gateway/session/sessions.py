@@ -77,6 +77,7 @@ class Sessions:
         self._memory: dict[bytes, _Remembered] = {}  # by cookie, which spares each request the digest
         self._cookies: OrderedDict[str, bytes] = OrderedDict()  # the keys of `_memory` by session id, oldest first
         self._loading: dict[tuple[str, bool], asyncio.Task[Caller | None]] = {}
+        self._asking_why: dict[bytes, asyncio.Task[str | None]] = {}
         self.feed = store.feed(on_message=self._ended, on_gap=self._forget_all)
 
     def recall(self, cookie: bytes) -> Caller | None:
@@ -101,9 +102,15 @@ class Sessions:
 
     async def why_ended(self, cookie: bytes, address: str = "") -> str | None:
         """For a cookie that names no session: one of `_endings.WORDS`, if it has ended for such a cause."""
+        if cookie not in self._asking_why:  # Requests that shared a load share this too.
+            self._asking_why[cookie] = task = asyncio.create_task(self._why_ended(digest(cookie), network_of(address)))
+            task.add_done_callback(lambda _: self._asking_why.pop(cookie))
+        return await asyncio.shield(self._asking_why[cookie])
+
+    async def _why_ended(self, login_id: str, owner: str) -> str | None:
         with suppress(Problem):
-            async with self._loads.place(network_of(address)):
-                return await self._store.why_ended(digest(cookie))
+            async with self._loads.place(owner):
+                return await self._store.why_ended(login_id)
         return None
 
     async def begin(self, login: Session) -> str:
