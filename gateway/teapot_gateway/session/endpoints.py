@@ -1,5 +1,6 @@
 """The gateway's own routes that exist in mode `client`."""
 
+import logging
 from contextlib import suppress
 from dataclasses import replace
 from typing import Annotated
@@ -19,6 +20,8 @@ from teapot_gateway.session.flow import Flow, stale
 from teapot_gateway.session.next import allowed_address, login_address
 from teapot_guard import Caller, GuardError, ProviderUnavailable
 from teapot_runtime.problems import Problem, unavailable
+
+log = logging.getLogger(__name__)
 
 MAX_LOGOUT_BODY_BYTES = 33 * 1024  # a token of 32 KiB, in a form
 MAX_SID_LENGTH = 1024
