@@ -52,6 +52,7 @@ def realm(admin):
         "clientId": "shop",
         "redirectUris": [f"{PUBLIC_URL}/auth/callback"],
         "attributes": {
+            "post.logout.redirect.uris": f"{PUBLIC_URL}/goodbye",
             "use.jwks.string": "true",
             "jwks.string": json.dumps({"keys": [public_jwk(key, "PS256", use="sig", kid="shop")]}),
             "access.token.header.type.rfc9068": "true",
@@ -107,8 +108,11 @@ def test_keycloak_with_its_client_policy(system, realm, tmp_path, reached):
             userinfo = f"{provider['issuer']}/protocol/openid-connect/userinfo"
             assert httpx.get(userinfo, headers=stolen, trust_env=False).status_code == 401
 
-            assert gateway.post("/auth/logout", headers=session).status_code == 303
-            assert "could not be revoked" not in gateway.log.read_text()
+            # The policy revokes only bound tokens, and Keycloak binds no confidential client's refresh token.
+            onward = gateway.post("/auth/logout", headers=session).headers["location"]
+            assert realm.get(f"/users/{user.id}/sessions")
+            httpx.get(onward, trust_env=False)
+            assert realm.get(f"/users/{user.id}/sessions") == []
 
 
 def test_keycloaks_policy_refuses_the_same_client_without_the_profile(system, realm, tmp_path):

@@ -169,8 +169,7 @@ class Client:
             async with asyncio.timeout(REVOCATION_SECONDS):
                 if "revocation_endpoint" in await self._provider.metadata():
                     form = {"token": refresh_token, "token_type_hint": "refresh_token"}
-                    # Keycloak wants a proof here too, also for a session from before `client.dpop`.
-                    await self._post("revocation_endpoint", form, dpop_key or self.new_dpop_key())
+                    await self._post("revocation_endpoint", form, dpop_key)  # The provider may have bound it.
         except (ProviderUnavailable, GrantRefused, TimeoutError) as error:
             log.warning("A refresh token could not be revoked", extra={"cause": cause_of(error)})
 
