@@ -7,6 +7,9 @@ export interface DemoAccount {
   may: string;
 }
 
+/** Whether the provider has confirmed the last sign-out in this browser. If not, its session may live on. */
+export type Logout = "finished" | "unfinished";
+
 export interface Config {
   name: string;
   mode: "client" | "resource-server" | "none";
@@ -16,7 +19,13 @@ export interface Config {
   /** The gateway takes tokens that are bound to a key (RFC 9449). */
   dpop?: boolean;
   signed_in?: boolean;
-  demo?: { configurations?: Record<string, string>; accounts?: DemoAccount[]; features?: string[] };
+  logout?: Logout;
+  demo?: {
+    configurations?: Record<string, string>;
+    descriptions?: Record<string, string>;
+    accounts?: DemoAccount[];
+    features?: string[];
+  };
 }
 
 /** Set once, before anything but the start screen is drawn. */

@@ -8,9 +8,12 @@ import "./styles/views.css";
 import { type ComponentChildren, render } from "preact";
 import { loadConfig, properAddress } from "./config";
 import { Problem } from "./http";
-import { startSession } from "./session";
+import { session, signIn, startSession } from "./session";
+import { changeWasInterrupted } from "./session/stepUp";
 import { App } from "./shell/App";
+import { arrive } from "./shell/Switch";
 import { Failure } from "./ui/Failure";
+import { announce } from "./ui/Toast";
 
 const show = (content: ComponentChildren) => render(content, document.getElementById("app") ?? document.body);
 
@@ -36,7 +39,10 @@ async function start(): Promise<void> {
     location.replace(elsewhere);
     return;
   }
+  const wasSignedIn = arrive();
   await startSession();
+  if (wasSignedIn && !session.value.me && !session.value.problem) await signIn();
+  if (changeWasInterrupted) announce("Your last change was not sent again. Please repeat it.");
   show(<App />);
 }
 

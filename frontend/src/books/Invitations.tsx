@@ -1,9 +1,11 @@
 import { call } from "../api";
-import { useDraft } from "../drafts";
+import { useDraft } from "../form/draft";
+import { bind, Choice, Text } from "../form/fields";
+import { Form } from "../form/Form";
 import { url } from "../http";
 import { Button } from "../ui/Button";
-import { bind, Choice, Form, Text } from "../ui/Form";
 import { Card } from "../ui/layout";
+import { Moment } from "../ui/Moment";
 import { Paged, usePages } from "../ui/pages";
 import { asOptions, type GroupProps, type Invitation } from "./model";
 
@@ -17,9 +19,8 @@ export function Invitations({ group, address }: GroupProps) {
     const { body } = await call<Invitation>("POST", list, {
       body: { ...draft.value, username: draft.value.username.trim() },
     });
-    draft.discard();
     await pages.refresh();
-    return `Invited ${body.username}. They find it under “Recipe books”.`;
+    return `The invitation waits for whoever signs in with the user name ${body.username}. Nobody is notified, so tell them.`;
   }
   async function withdraw({ id, username }: Invitation) {
     await call("DELETE", list + url`/${id}`);
@@ -29,10 +30,13 @@ export function Invitations({ group, address }: GroupProps) {
 
   return (
     <Card title="Invitations">
-      <Form verb="Invite" class="inline" secondary submit={invite}>
+      <Form verb="Invite" class="inline" secondary draft={draft} submit={invite}>
         <Text label="User name" required {...bind(draft, "username")} />
         <Choice label="Role" options={asOptions(roles)} {...bind(draft, "role")} />
       </Form>
+      <small>
+        Give the name that they sign in with. It is not checked, and no e-mail is sent, so a wrong name reaches nobody.
+      </small>
       <Paged pages={pages} of="invitations" empty="No invitation is open.">
         {(invitations) => (
           <ul class="rows">
@@ -40,7 +44,9 @@ export function Invitations({ group, address }: GroupProps) {
               <li key={invitation.id}>
                 <p class="grow">
                   <b>{invitation.username}</b>
-                  <small>invited by {invitation.invited_by}</small>
+                  <small>
+                    invited by {invitation.invited_by}, open until <Moment at={invitation.expires_at} />
+                  </small>
                 </p>
                 <span class="chip">{invitation.role}</span>
                 <Button

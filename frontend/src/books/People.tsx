@@ -1,11 +1,10 @@
 import { call } from "../api";
 import { url } from "../http";
-import { navigate } from "../router";
 import { session } from "../session";
 import { Button } from "../ui/Button";
 import { Card } from "../ui/layout";
 import { Paged, usePages } from "../ui/pages";
-import type { GroupProps } from "./model";
+import { describeAll, type GroupProps, type RoleSource } from "./model";
 import { RolePicker } from "./RolePicker";
 
 interface Member {
@@ -14,27 +13,30 @@ interface Member {
   role: string;
   /** The roles that the caller may give this member. */
   assignable: string[];
+  /** The access that stays if they are removed. */
+  remaining: RoleSource[] | null;
+  etag: string;
 }
 
-export function People({ group, address, changed }: GroupProps & { changed: () => Promise<void> }) {
+export function People({ group, address, changed }: GroupProps) {
   const pages = usePages<Member>(`${address}/members?limit=20`, { quiet: true });
   const addressOf = (member: Member) => address + url`/members/${member.subject}`;
   const isMe = (member: Member) => member.subject === session.value.me?.subject;
 
+  const whatStays = ({ remaining }: Member) =>
+    remaining?.length ? `This access stays: ${describeAll(remaining)}.` : undefined;
+
   async function give(member: Member, role: string) {
-    await call("PUT", addressOf(member), { body: { role } });
-    // The caller's own role may be what changed, and with it every control on the page.
-    await Promise.all([pages.refresh(), changed()]);
-    return `${member.name} is now ${role}.`;
+    await call("PUT", addressOf(member), { body: { role }, tag: member.etag });
+    if (await changed()) await pages.refresh();
+    return `${member.name} is now ${role}. ${whatStays(member) ?? ""}`;
   }
   async function remove(member: Member) {
-    await call("DELETE", addressOf(member));
-    if (!isMe(member)) {
-      await pages.refresh();
-      return `Removed ${member.name}.`;
-    }
-    navigate("/books");
-    return `You left ${group.name}.`;
+    await call("DELETE", addressOf(member), { tag: member.etag });
+    if (await changed()) await pages.refresh();
+    const stays = whatStays(member);
+    if (stays) return `${isMe(member) ? "You have" : `${member.name} has`} no personal role here now. ${stays}`;
+    return isMe(member) ? `You left ${group.name}.` : `Removed ${member.name}.`;
   }
 
   return (
@@ -49,18 +51,25 @@ export function People({ group, address, changed }: GroupProps & { changed: () =
                 <li key={member.subject}>
                   <p class="grow">
                     <b>{member.name}</b> {isMe(member) && <span class="chip good">you</span>}
+                    {!!member.remaining?.length && <small>also {describeAll(member.remaining)}</small>}
                   </p>
                   <RolePicker
                     holder={member.name}
                     role={member.role}
                     roles={may("PUT", addressOf(member)) ? member.assignable : []}
                     give={(role) => give(member, role)}
+                    reread={pages.reread}
                   />
                   {may("DELETE", addressOf(member)) && (
                     <Button
                       label={title}
                       action={() => remove(member)}
-                      confirm={{ title: `${title}?`, consequence: "Coming back takes a new invitation.", verb }}
+                      reread={pages.reread}
+                      confirm={{
+                        title: `${title}?`,
+                        consequence: whatStays(member) ?? "Coming back takes a new invitation.",
+                        verb,
+                      }}
                     >
                       {verb}
                     </Button>

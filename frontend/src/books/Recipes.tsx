@@ -1,22 +1,16 @@
+import { useState } from "preact/hooks";
 import { call } from "../api";
-import { useDraft } from "../drafts";
 import { url } from "../http";
 import { duration } from "../kitchen/teas";
 import { Button } from "../ui/Button";
-import { bind, Check, Count, Form, LongText, Text } from "../ui/Form";
 import { Icon } from "../ui/Icon";
 import { Card } from "../ui/layout";
+import { Moment } from "../ui/Moment";
+import { visible } from "../ui/names";
 import { Paged, type Pages, usePages } from "../ui/pages";
-import type { GroupProps } from "./model";
-
-interface Recipe {
-  id: string;
-  name: string;
-  tea: string;
-  steep_seconds: number;
-  milk: boolean;
-  notes: string;
-}
+import { useRemembered } from "../ui/remembered";
+import type { GroupProps, Recipe } from "./model";
+import { RecipeEditor, RecipeForm } from "./RecipeForm";
 
 interface Brew {
   name: string;
@@ -25,16 +19,17 @@ interface Brew {
 }
 
 const BREWS_SHOWN = 5;
-const moment = new Intl.DateTimeFormat(undefined, { dateStyle: "medium", timeStyle: "short" });
+const NEW = "new";
 
 export function Recipes({ address, may }: GroupProps) {
   const list = `${address}/recipes`;
   const seesBrews = may("GET", `${address}/brews`);
   const pages = usePages<Recipe>(`${list}?limit=9`, { quiet: true });
   const brews = usePages<Brew>(`${address}/brews`, { quiet: true, wait: !seesBrews });
-  // A draft too, so that the open form comes back after a new sign-in.
-  const editor = useDraft<{ open: Recipe | "new" | null }>(`${list}/editor`, { open: null });
-  const { open } = editor.value;
+  // The id of the recipe in the form, or NEW. Remembered, so that the form comes back after a new sign-in.
+  const [open, setOpen] = useRemembered<string | null>(`editor:${list}`, null);
+  // A new recipe is the last, and may be many pages away. It is shown here until the page is turned.
+  const [saved, setSaved] = useState<{ recipe: Recipe; page: number }>();
   const addressOf = (recipe: Recipe) => list + url`/${recipe.id}`;
 
   async function brew(recipe: Recipe) {
@@ -43,19 +38,26 @@ export function Recipes({ address, may }: GroupProps) {
     return `Brewed ${recipe.name}.`;
   }
 
+  function close(recipe?: Recipe) {
+    setSaved(recipe && { recipe, page: pages.number });
+    setOpen(null);
+  }
+  const withSaved = (recipes: Recipe[]) =>
+    saved?.page === pages.number && !recipes.some(({ id }) => id === saved.recipe.id)
+      ? [saved.recipe, ...recipes]
+      : recipes;
+
   if (open) {
-    const recipe = open === "new" ? undefined : open;
+    const shared = { list, close, changed: pages.refresh, edit: setOpen };
     return (
-      <Editor
-        recipe={recipe}
-        address={recipe ? addressOf(recipe) : list}
-        close={() => pages.refresh().then(editor.discard)}
-      />
+      <Card title={open === NEW ? "A new recipe" : "Edit the recipe"}>
+        {open === NEW ? <RecipeForm {...shared} /> : <RecipeEditor {...shared} id={open} />}
+      </Card>
     );
   }
 
   const add = may("POST", list) && (
-    <button type="button" onClick={() => editor.change({ open: "new" })}>
+    <button type="button" onClick={() => setOpen(NEW)}>
       <Icon name="plus" />
       Add a recipe
     </button>
@@ -65,9 +67,9 @@ export function Recipes({ address, may }: GroupProps) {
       <Paged pages={pages} of="recipes" empty="No recipes yet.">
         {(recipes, mayHere) => (
           <ul class="tiles">
-            {recipes.map((recipe) => (
+            {withSaved(recipes).map((recipe) => (
               <li key={recipe.id} class="tile">
-                <h3>{recipe.name}</h3>
+                <h3>{visible(recipe.name)}</h3>
                 <small>
                   {[recipe.tea, duration(recipe.steep_seconds), recipe.milk && "with milk"].filter(Boolean).join(" · ")}
                 </small>
@@ -80,11 +82,7 @@ export function Recipes({ address, may }: GroupProps) {
                     </Button>
                   )}
                   {mayHere("PUT", addressOf(recipe)) && (
-                    <button
-                      type="button"
-                      aria-label={`Edit ${recipe.name}`}
-                      onClick={() => editor.change({ open: recipe })}
-                    >
+                    <button type="button" aria-label={`Edit ${recipe.name}`} onClick={() => setOpen(recipe.id)}>
                       Edit
                     </button>
                   )}
@@ -108,63 +106,10 @@ function Brews({ brews }: { brews: Pages<Brew> }) {
       <ul class="small muted" aria-label="Latest brews">
         {latest.map(({ name, by, at }, index) => (
           <li key={index}>
-            {by} brewed <b>{name}</b>, <time dateTime={at}>{moment.format(new Date(at))}</time>
+            {by} brewed <b>{name}</b>, <Moment at={at} />
           </li>
         ))}
       </ul>
     </div>
-  );
-}
-
-function Editor({ recipe, address, close }: { recipe?: Recipe; address: string; close: () => Promise<void> }) {
-  const draft = useDraft(address, {
-    name: recipe?.name ?? "",
-    tea: recipe?.tea ?? "",
-    steep: String(recipe?.steep_seconds ?? 180),
-    milk: recipe?.milk ?? false,
-    notes: recipe?.notes ?? "",
-  });
-  const { steep, ...fields } = draft.value;
-
-  async function finish(outcome?: string) {
-    await close();
-    draft.discard();
-    return outcome;
-  }
-  async function save() {
-    await call(recipe ? "PUT" : "POST", address, { body: { ...fields, steep_seconds: Number(steep) } });
-    return finish(`Saved ${fields.name}.`);
-  }
-  async function remove() {
-    await call("DELETE", address);
-    return finish(`Deleted ${fields.name}.`);
-  }
-
-  const beside = (
-    <>
-      <Button action={finish}>Cancel</Button>
-      {recipe && (
-        <Button
-          class="danger"
-          action={remove}
-          confirm={{ title: `Delete ${recipe.name}?`, consequence: "It leaves the book for everyone.", verb: "Delete" }}
-        >
-          Delete the recipe
-        </Button>
-      )}
-    </>
-  );
-  return (
-    <Card title={recipe ? "Edit the recipe" : "A new recipe"}>
-      <Form verb="Save the recipe" submit={save} beside={beside} focus>
-        <div class="fields">
-          <Text label="Name" required {...bind(draft, "name")} />
-          <Text label="Tea" {...bind(draft, "tea")} />
-          <Count label="Steep for (seconds)" required {...bind(draft, "steep")} />
-        </div>
-        <LongText label="Notes" {...bind(draft, "notes")} />
-        <Check label="With milk" {...bind(draft, "milk")} />
-      </Form>
-    </Card>
   );
 }

@@ -7,10 +7,11 @@ interface Props {
   /** Empty if the caller may not change it. */
   roles: string[];
   give: (role: string) => Promise<string>;
+  reread: () => Promise<void>;
 }
 
 /** Choosing changes nothing until it is confirmed: an arrow key must not make someone an owner. */
-export function RolePicker({ holder, role, roles, give }: Props) {
+export function RolePicker({ holder, role, roles, give, reread }: Props) {
   const [chosen, choose] = useState<string>();
   const select = useRef<HTMLSelectElement>(null);
   if (roles.every((other) => other === role)) return <span class="chip">{role}</span>;
@@ -35,9 +36,15 @@ export function RolePicker({ holder, role, roles, give }: Props) {
         ))}
       </select>
       {chosen && chosen !== role && (
-        <Button class="primary" action={() => apply(chosen)}>
-          Change the role
-        </Button>
+        <>
+          {" "}
+          <Button class="primary" action={() => apply(chosen)} reread={() => reread().then(() => choose(undefined))}>
+            Change the role
+          </Button>
+          <Button class="quiet" action={() => choose(undefined)}>
+            Cancel
+          </Button>
+        </>
       )}
     </>
   );

@@ -1,5 +1,10 @@
+import { useDraft } from "../form/draft";
+import { bind, Choice, type Options, Text } from "../form/fields";
+import { Form } from "../form/Form";
 import { Card, Table } from "../ui/layout";
+import { Moment } from "../ui/Moment";
 import { Paged, usePages } from "../ui/pages";
+import { useRemembered } from "../ui/remembered";
 
 interface Entry {
   id: string;
@@ -13,10 +18,20 @@ interface Entry {
 }
 
 const TONES = { success: "good", failure: "bad", unknown: "gold" };
-const moment = new Intl.DateTimeFormat(undefined, { dateStyle: "medium", timeStyle: "medium" });
+const EVERYTHING = { search: "", kind: "", outcome: "" };
+const KINDS: Options = [
+  ["", "Everything"],
+  ["sign-in", "Sign-ins"],
+  ["change", "Changes"],
+];
+const OUTCOMES: Options = [["", "Any"], ...Object.keys(TONES).map((outcome): [string, string] => [outcome, outcome])];
 
 export function Audit() {
-  const pages = usePages<Entry>("/api/identity/audit?limit=15");
+  const [filter, setFilter] = useRemembered("audit", EVERYTHING);
+  const draft = useDraft("audit", filter);
+  const conditions = Object.entries(filter).filter(([, value]) => value);
+  const pages = usePages<Entry>(`/api/identity/audit?${new URLSearchParams([["limit", "15"], ...conditions])}`);
+  const filtered = conditions.length > 0;
   const refresh = (
     <button type="button" onClick={pages.retry}>
       Refresh
@@ -24,7 +39,19 @@ export function Audit() {
   );
   return (
     <Card title="Audit trail" tools={refresh}>
-      <Paged pages={pages} of="the audit trail" empty="Nothing has happened yet.">
+      <Form
+        verb="Filter"
+        class="inline"
+        secondary
+        draft={draft}
+        submit={() => setFilter({ ...draft.value, search: draft.value.search.trim() })}
+        close={filtered ? () => setFilter(EVERYTHING) : undefined}
+      >
+        <Text label="Name or text" {...bind(draft, "search")} />
+        <Choice label="Kind" options={KINDS} {...bind(draft, "kind")} />
+        <Choice label="Result" options={OUTCOMES} {...bind(draft, "outcome")} />
+      </Form>
+      <Paged pages={pages} of="the audit trail" empty={filtered ? "No entry matches." : "Nothing has happened yet."}>
         {(entries) => (
           <Table columns={["What", "Who", "When", "Outcome"]}>
             {entries.map((entry) => (
@@ -35,16 +62,16 @@ export function Audit() {
                     <small>{entry.detail}</small>
                   </p>
                 </td>
-                <td data-label="Who" class="who">
+                <td data-label="Who">
                   <p>
                     {entry.actor}
                     <small>{entry.address}</small>
                   </p>
                 </td>
-                <td data-label="When" class="unbroken">
-                  <time dateTime={entry.time}>{moment.format(new Date(entry.time))}</time>
+                <td data-label="When">
+                  <Moment at={entry.time} />
                 </td>
-                <td data-label="Outcome" class="unbroken">
+                <td data-label="Outcome">
                   <span class={`chip ${TONES[entry.outcome]}`}>{entry.outcome}</span>
                 </td>
               </tr>

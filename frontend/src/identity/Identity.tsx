@@ -1,14 +1,16 @@
-import { Locked, useLack } from "../kitchen/needs";
+import { Lack, Locked, useLack } from "../kitchen/needs";
 import { Link } from "../router";
 import { Heading, NotFound } from "../ui/layout";
 import { useWholeList } from "../ui/pages";
 import { Loaded } from "../ui/resource";
 import { Audit } from "./Audit";
 import type { Role } from "./model";
+import { NewUser } from "./NewUser";
 import { Keys, RevokeEverything } from "./Revocation";
-import { RoleEditor, Roles } from "./Roles";
+import { NewRole, RolePage } from "./RoleEditor";
+import { Roles } from "./Roles";
 import { Lifetimes, PasswordRules } from "./Rules";
-import { NewUser, UserPage } from "./UserPage";
+import { UserPage } from "./UserPage";
 import { Users } from "./Users";
 
 const TABS: [text: string, topic: string, ...others: string[]][] = [
@@ -20,7 +22,8 @@ const TABS: [text: string, topic: string, ...others: string[]][] = [
 ];
 
 export function Identity({ topic = "users", id }: { topic?: string; id?: string }) {
-  const lack = useLack("administer");
+  const lack = useLack("inspect");
+  const lacksChange = useLack("administer");
   const roles = useWholeList<Role>("/api/identity/roles?limit=100", { wait: lack !== null });
   if (!TABS.some(([, ...topics]) => topics.includes(topic))) return <NotFound />;
   return (
@@ -33,6 +36,7 @@ export function Identity({ topic = "users", id }: { topic?: string; id?: string 
           </Link>
         ))}
       </nav>
+      {!lack && lacksChange && <Lack text={"Your role may read all of this, but not change it."} />}
       {lack && !roles.reply && !roles.problem ? (
         <Locked text={lack} attempt={roles.retry} />
       ) : (
@@ -48,13 +52,10 @@ function Topic({ topic, id, roles }: { topic: string; id?: string; roles: Role[]
       return id ? <UserPage id={id} roles={roles} /> : <Users roles={roles} />;
     case "new-user":
       return <NewUser roles={roles} />;
-    case "roles": {
-      if (!id) return <Roles roles={roles} />;
-      const role = roles.find((role) => role.identifier === id);
-      return role ? <RoleEditor role={role} /> : <p class="empty">There is no such role.</p>;
-    }
+    case "roles":
+      return id ? <RolePage identifier={id} /> : <Roles roles={roles} />;
     case "new-role":
-      return <RoleEditor />;
+      return <NewRole />;
     case "passwords":
       return <PasswordRules />;
     case "tokens":

@@ -1,8 +1,10 @@
 import { call } from "../api";
-import { useDraft } from "../drafts";
-import { Check, Count, Form } from "../ui/Form";
+import { useDraft } from "../form/draft";
+import { bind, Check, Count } from "../form/fields";
+import { Form } from "../form/Form";
 import { Card } from "../ui/layout";
-import { Loaded, useResource } from "../ui/resource";
+import { Notice } from "../ui/Notice";
+import { Loaded, type Resource, useResource } from "../ui/resource";
 import { KINDS } from "./model";
 
 const RULES = "/api/identity/password-rules";
@@ -24,43 +26,45 @@ const SWITCHES = {
   enabled: { label: "Enforce these rules", hint: "Keycloak applies them whenever a password is set." },
 };
 
-type Rules = Record<string, number | boolean>;
+type Rules = Record<keyof typeof COUNTS, number> & Record<keyof typeof SWITCHES, boolean>;
+
+const keysOf = <T extends object>(table: T) => Object.keys(table) as (keyof T)[];
+/** The counts of a body or a draft, turned into the other's kind. */
+const counts = <V,>(from: Record<keyof typeof COUNTS, unknown>, convert: (count: unknown) => V) =>
+  Object.fromEntries(keysOf(COUNTS).map((key) => [key, convert(from[key])])) as Record<keyof typeof COUNTS, V>;
 
 export function PasswordRules() {
   const resource = useResource<Rules>(RULES);
   return (
     <Card title="Password rules">
-      <Loaded resource={resource}>{(rules) => <RulesForm rules={rules} saved={resource.refresh} />}</Loaded>
+      {resource.reply?.body.enabled === false && (
+        <Notice title="These rules are not enforced.">Any password is accepted, however short.</Notice>
+      )}
+      <Loaded resource={resource}>{(rules) => <RulesForm rules={rules} resource={resource} />}</Loaded>
     </Card>
   );
 }
 
-function RulesForm({ rules, saved }: { rules: Rules; saved: () => Promise<void> }) {
-  const draft = useDraft<Record<string, number | boolean | string>>(RULES, rules);
+function RulesForm({ rules, resource }: { rules: Rules; resource: Resource<Rules> }) {
+  const { allow_runs, allow_whitespace, enabled } = rules;
+  const draft = useDraft(RULES, { ...counts(rules, String), allow_runs, allow_whitespace, enabled });
 
   async function save() {
-    const counts = Object.fromEntries(Object.keys(COUNTS).map((key) => [key, Number(draft.value[key])]));
-    await call("PUT", RULES, { body: { ...draft.value, ...counts } });
-    await saved();
-    draft.discard();
-    return "Saved the password rules.";
+    const body = { ...draft.value, ...counts(draft.value, Number) };
+    const { body: saved } = await call<Rules>("PUT", RULES, { body, tag: resource.reply?.tag });
+    await resource.refresh();
+    return saved.enabled ? "Saved the password rules." : "Saved, but not enforced: any password is accepted.";
   }
 
   return (
-    <Form verb="Save the rules" submit={save}>
+    <Form verb="Save the rules" draft={draft} submit={save} reread={resource.reread}>
       <div class="fields">
-        {Object.entries(COUNTS).map(([key, words]) => (
-          <Count
-            key={key}
-            {...words}
-            required
-            value={String(draft.value[key])}
-            set={(text) => draft.change({ [key]: text })}
-          />
+        {keysOf(COUNTS).map((key) => (
+          <Count key={key} {...COUNTS[key]} required {...bind(draft, key)} />
         ))}
       </div>
-      {Object.entries(SWITCHES).map(([key, words]) => (
-        <Check key={key} {...words} value={draft.value[key] === true} set={(on) => draft.change({ [key]: on })} />
+      {keysOf(SWITCHES).map((key) => (
+        <Check key={key} {...SWITCHES[key]} {...bind(draft, key)} />
       ))}
     </Form>
   );
@@ -68,45 +72,42 @@ function RulesForm({ rules, saved }: { rules: Rules; saved: () => Promise<void> 
 
 const TOKENS = { outside_seconds: "External token (seconds)", inside_seconds: "Internal token (seconds)" };
 
-type Seconds = Record<string, Record<string, number>>;
+type Kind = keyof typeof KINDS;
+type Token = keyof typeof TOKENS;
+type Seconds = Record<Kind, Record<Token, number>>;
 
 export function Lifetimes() {
   const resource = useResource<Seconds>(LIFETIMES);
   return (
     <Card title="Token lifetimes">
       <p class="muted">Keycloak issues the external token. The gateway exchanges it for an internal one.</p>
-      <Loaded resource={resource}>{(held) => <LifetimesForm held={held} saved={resource.refresh} />}</Loaded>
+      <Loaded resource={resource}>{(held) => <LifetimesForm held={held} resource={resource} />}</Loaded>
     </Card>
   );
 }
 
-function LifetimesForm({ held, saved }: { held: Seconds; saved: () => Promise<void> }) {
-  const draft = useDraft<Record<string, string>>(LIFETIMES, {});
-  const shown = (kind: string, token: string) => draft.value[`${kind}.${token}`] ?? String(held[kind]?.[token]);
+function LifetimesForm({ held, resource }: { held: Seconds; resource: Resource<Seconds> }) {
+  const fields = keysOf(KINDS).flatMap((kind) =>
+    keysOf(TOKENS).map((token) => [`${kind}.${token}`, String(held[kind][token])]),
+  );
+  const draft = useDraft(LIFETIMES, Object.fromEntries(fields) as Record<`${Kind}.${Token}`, string>);
 
   async function save() {
-    const of = (kind: string) =>
-      Object.fromEntries(Object.keys(TOKENS).map((token) => [token, Number(shown(kind, token))]));
-    await call("PUT", LIFETIMES, { body: { USER: of("USER"), APP: of("APP") } });
-    await saved();
-    draft.discard();
+    const of = (kind: Kind) =>
+      Object.fromEntries(keysOf(TOKENS).map((token) => [token, Number(draft.value[`${kind}.${token}`])]));
+    await call("PUT", LIFETIMES, { body: { USER: of("USER"), APP: of("APP") }, tag: resource.reply?.tag });
+    await resource.refresh();
     return "Saved the token lifetimes.";
   }
 
   return (
-    <Form verb="Save the lifetimes" submit={save}>
+    <Form verb="Save the lifetimes" draft={draft} submit={save} reread={resource.reread}>
       <div class="pair">
-        {Object.entries(KINDS).map(([kind, text]) => (
+        {keysOf(KINDS).map((kind) => (
           <fieldset key={kind} class="tile">
-            <legend>{text}</legend>
-            {Object.entries(TOKENS).map(([token, label]) => (
-              <Count
-                key={token}
-                label={label}
-                required
-                value={shown(kind, token)}
-                set={(text) => draft.change({ [`${kind}.${token}`]: text })}
-              />
+            <legend>{KINDS[kind]}</legend>
+            {keysOf(TOKENS).map((token) => (
+              <Count key={token} label={TOKENS[token]} required {...bind(draft, `${kind}.${token}`)} />
             ))}
           </fieldset>
         ))}

@@ -1,122 +1,80 @@
-import { useState } from "preact/hooks";
 import { call } from "../api";
-import { useDraft } from "../drafts";
-import { url } from "../http";
+import { useDraft } from "../form/draft";
+import { bind, Check, Choice, LongText, NewPassword, Text } from "../form/fields";
+import { Form } from "../form/Form";
+import { type Method, url } from "../http";
 import { navigate } from "../router";
 import { Button } from "../ui/Button";
-import { bind, Check, Choice, Form, LongText, NewPassword, Text } from "../ui/Form";
-import { Card } from "../ui/layout";
+import { Back, Card } from "../ui/layout";
+import { Notice } from "../ui/Notice";
 import { Loaded, useResource } from "../ui/resource";
-import { KINDS, type Role, roleOptions, StateChip, type User } from "./model";
-
-const TOTP = { label: "Require a second factor (TOTP)", hint: "Keycloak sets it up at the next sign-in." };
-
-export function NewUser({ roles }: { roles: Role[] }) {
-  const draft = useDraft("new-user", {
-    type: "USER",
-    username: "",
-    name: "",
-    email: "",
-    role: "",
-    totp_required: false,
-    public_key: "",
-  });
-  const [password, setPassword] = useState("");
-  const { type, username, name, email, role, totp_required, public_key } = draft.value;
-
-  async function add() {
-    const particulars = type === "USER" ? { password, totp_required, ...(email && { email }) } : { public_key };
-    const { body: user } = await call<User>("POST", "/api/identity/users", {
-      body: { type, username: username.trim(), name, role, ...particulars },
-    });
-    draft.discard();
-    navigate(url`/identity/users/${user.id}`);
-    return `Added ${user.username}.`;
-  }
-
-  return (
-    <Card title="Add a user">
-      <Form verb="Add the user" submit={add}>
-        <div class="fields">
-          <Choice label="Kind" options={Object.entries(KINDS)} {...bind(draft, "type")} />
-          <Text label="User name" required {...bind(draft, "username")} />
-          <Text label="Full name" required {...bind(draft, "name")} />
-          <Choice label="Role" required options={roleOptions(roles)} {...bind(draft, "role")} />
-          {type === "USER" && (
-            <>
-              <Text label="E-mail" hint="Optional." {...bind(draft, "email")} />
-              <NewPassword label="Password" required value={password} set={setPassword} />
-            </>
-          )}
-        </div>
-        {type === "USER" ? (
-          <Check {...TOTP} {...bind(draft, "totp_required")} />
-        ) : (
-          <LongText
-            label="Public key"
-            hint="In PEM. The program keeps the private key."
-            required
-            {...bind(draft, "public_key")}
-          />
-        )}
-      </Form>
-    </Card>
-  );
-}
+import { KINDS, publicKey, type Role, roleOptions, StateChip, TOTP, type User } from "./model";
 
 export function UserPage({ id, roles }: { id: string; roles: Role[] }) {
   const address = url`/api/identity/users/${id}`;
   const resource = useResource<User>(address);
+  const tag = resource.reply?.tag;
+
+  async function change(method: Method, below: string, body?: unknown) {
+    await call(method, address + below, { body, tag });
+    await resource.refresh();
+  }
+
   return (
-    <Loaded resource={resource}>
-      {(user) => {
-        const shared = { user, address, changed: resource.refresh };
-        if (user.state === "EXPIRED") return <p class="empty">{user.username} was deleted.</p>;
-        return (
-          <>
-            <Particulars {...shared} roles={roles} />
-            <div class={user.type === "USER" ? "pair" : undefined}>
-              {user.type === "USER" && <Password {...shared} />}
-              <Access {...shared} />
-            </div>
-          </>
-        );
-      }}
-    </Loaded>
+    <>
+      <Back to="/identity/users">All users</Back>
+      <Loaded resource={resource}>
+        {(user) => {
+          const shared = { user, address, tag, change, reread: resource.reread };
+          return (
+            <>
+              <Particulars {...shared} roles={roles} />
+              {user.state !== "EXPIRED" && (
+                <div class="pair">
+                  {user.type === "USER" ? <Password {...shared} /> : <Key {...shared} />}
+                  <Access {...shared} />
+                </div>
+              )}
+            </>
+          );
+        }}
+      </Loaded>
+    </>
   );
 }
 
 interface Props {
   user: User;
   address: string;
-  changed: () => Promise<void>;
+  tag?: string;
+  /** Changes the user as they are on show, at or below their address, and reads them anew. */
+  change: (method: Method, below: string, body?: unknown) => Promise<void>;
+  reread: () => Promise<void>;
 }
 
-function Particulars({ user, address, changed, roles }: Props & { roles: Role[] }) {
+function Particulars({ user, address, change, reread, roles }: Props & { roles: Role[] }) {
   const draft = useDraft(address, {
     name: user.name,
     email: user.email ?? "",
     role: user.role ?? "",
     totp_required: user.totp_required,
   });
+  if (user.state === "EXPIRED" && !draft.dirty) return <p class="empty">{user.username} was deleted.</p>;
 
   async function save() {
-    // Only what was touched, so that another administrator's change to the rest stands.
-    await call("PATCH", address, { body: { ...draft.touched, ...(draft.touched.email === "" && { email: null }) } });
-    await changed();
-    draft.discard();
+    await change("PATCH", "", { ...draft.touched, ...(draft.touched.email === "" && { email: null }) });
     return `Saved ${user.username}.`;
   }
 
   const chips = (
     <>
       <span class="chip">{KINDS[user.type].toLowerCase()}</span>
-      <StateChip state={user.state} />
+      <StateChip state={user.state} blocked={user.blocked} />
     </>
   );
   return (
     <Card title={user.username} tools={chips}>
-      <Form verb="Save" submit={save}>
+      <Form verb="Save" draft={draft} submit={save} reread={reread}>
         <div class="fields">
           <Text label="Full name" required {...bind(draft, "name")} />
           {user.type === "USER" && <Text label="E-mail" {...bind(draft, "email")} />}
@@ -135,59 +93,102 @@ function Particulars({ user, address, changed, roles }: Props & { roles: Role[] 
   );
 }
 
-function Password({ user, address }: Props) {
-  const [password, setPassword] = useState("");
-  const [temporary, setTemporary] = useState(true);
+function Password({ user, address, change, reread }: Props) {
+  const draft = useDraft(`${address}/password`, { password: "", temporary: true });
   async function save() {
-    await call("PUT", `${address}/password`, { body: { password, temporary } });
-    setPassword("");
-    return `${user.username} has a new password.`;
+    await change("PUT", "/password", draft.value);
+    return `${user.username} has a new password, and is signed out everywhere.`;
   }
   return (
     <Card title="Password">
-      <Form verb="Set the password" secondary submit={save}>
-        <NewPassword label="New password" required value={password} set={setPassword} />
-        <Check label="They must change it at the next sign-in" value={temporary} set={setTemporary} />
+      <Form verb="Set the password" secondary draft={draft} submit={save} reread={reread}>
+        <NewPassword label="New password" required {...bind(draft, "password")} />
+        <Check label="They must change it at the next sign-in" {...bind(draft, "temporary")} />
       </Form>
     </Card>
   );
 }
 
-function Access({ user, address, changed }: Props) {
+function Key({ user, address }: Props) {
+  const resource = useResource<{ public_key: string; thumbprint: string }>(`${address}/public-key`, { quiet: true });
+  const draft = useDraft(`${address}/public-key`, { public_key: "" });
+  async function save() {
+    const body = { public_key: publicKey(draft.value.public_key) };
+    await call("PUT", `${address}/public-key`, { body, tag: resource.reply?.tag });
+    await resource.refresh();
+    return `${user.username} has a new key.`;
+  }
+  return (
+    <Card title="Key">
+      <Loaded resource={resource}>
+        {({ public_key, thumbprint }) => (
+          <>
+            <code class="prose">{public_key}</code>
+            <small>
+              Thumbprint: <code>{thumbprint}</code>
+            </small>
+          </>
+        )}
+      </Loaded>
+      <Form verb="Replace the key" secondary draft={draft} submit={save} reread={resource.reread}>
+        <LongText label="New public key" hint="In PEM." required {...bind(draft, "public_key")} />
+      </Form>
+    </Card>
+  );
+}
+
+function Access({ user, address, tag, change, reread }: Props) {
   const locked = user.state === "LOCKED";
 
   async function toggleLock() {
-    await call("PATCH", address, { body: { state: locked ? "ACTIVE" : "LOCKED" } });
-    await changed();
+    await change("PATCH", "", { state: locked ? "ACTIVE" : "LOCKED" });
     return `${user.username} is ${locked ? "unlocked" : "locked"}.`;
   }
+  async function unblock() {
+    await change("DELETE", "/block");
+    return `${user.username} is unblocked.`;
+  }
   async function revoke() {
-    await call("POST", `${address}/revocation`);
+    await change("POST", "/revocation");
     return `The tokens of ${user.username} are revoked.`;
   }
   async function forgetTotp() {
-    await call("DELETE", `${address}/totp`);
-    await changed();
+    await change("DELETE", "/totp");
     return `The second factor of ${user.username} is removed.`;
   }
   async function remove() {
-    await call("DELETE", address);
+    await call("DELETE", address, { tag });
     navigate("/identity/users");
     return `Deleted ${user.username}.`;
   }
 
   return (
     <Card title="Access">
+      {user.blocked && (
+        <Notice
+          title="Blocked after too many wrong passwords."
+          control={
+            <Button action={unblock} reread={reread}>
+              Unblock
+            </Button>
+          }
+        />
+      )}
       <p class="muted">A locked user cannot sign in until you unlock them. After a revocation they sign in again.</p>
       <div class="row">
-        <Button action={toggleLock}>{locked ? "Unlock" : "Lock"}</Button>
-        <Button action={revoke}>Revoke their tokens</Button>
-        {user.totp_configured && (
+        <Button action={toggleLock} reread={reread}>
+          {locked ? "Unlock" : "Lock"}
+        </Button>
+        <Button action={revoke} reread={reread}>
+          Revoke their tokens
+        </Button>
+        {(user.totp_configured || user.totp_required) && (
           <Button
             action={forgetTotp}
+            reread={reread}
             confirm={{
               title: "Remove the second factor?",
-              consequence: "Use this for a lost phone. Its codes stop working.",
+              consequence: "Use this for a lost phone. Its codes stop working, and the user is signed out everywhere.",
               verb: "Remove",
             }}
           >
@@ -197,6 +198,7 @@ function Access({ user, address, changed }: Props) {
         <Button
           class="danger"
           action={remove}
+          reread={reread}
           confirm={{
             title: `Delete ${user.username}?`,
             consequence: "This cannot be undone. Locking can.",

@@ -1,15 +1,21 @@
-import { useState } from "preact/hooks";
+import { useDraft } from "../form/draft";
+import { bind, Text } from "../form/fields";
+import { Form } from "../form/Form";
 import { url } from "../http";
 import { Link } from "../router";
-import { Form, Text } from "../ui/Form";
 import { Icon } from "../ui/Icon";
 import { Card, Table } from "../ui/layout";
 import { Paged, usePages } from "../ui/pages";
-import { KINDS, type Role, StateChip, type User } from "./model";
+import { useRemembered } from "../ui/remembered";
+import { KINDS, type Role, roleName, StateChip, type User } from "./model";
 
 export function Users({ roles }: { roles: Role[] }) {
-  const [typed, setTyped] = useState("");
-  const [search, setSearch] = useState("");
+  const [search, setSearch] = useRemembered("find-a-user", "");
+  const draft = useDraft("find-a-user", { search });
+  const nameOf = (held: string | null) => {
+    const role = roles.find(({ identifier }) => identifier === held);
+    return role ? roleName(role, roles) : (held ?? "No role");
+  };
   const pages = usePages<User>(
     `/api/identity/users?${new URLSearchParams({ limit: "15", ...(search && { search }) })}`,
   );
@@ -21,8 +27,15 @@ export function Users({ roles }: { roles: Role[] }) {
   );
   return (
     <Card title="Users" tools={add}>
-      <Form verb="Search" class="inline" secondary submit={() => setSearch(typed.trim())}>
-        <Text label="Find a user" value={typed} set={setTyped} />
+      <Form
+        verb="Search"
+        class="inline"
+        secondary
+        draft={draft}
+        submit={() => setSearch(draft.value.search.trim())}
+        close={search ? () => setSearch("") : undefined}
+      >
+        <Text label="Find a user" {...bind(draft, "search")} />
       </Form>
       <Paged pages={pages} of="users" empty="No user matches.">
         {(users) => (
@@ -34,15 +47,13 @@ export function Users({ roles }: { roles: Role[] }) {
                     <Link to={url`/identity/users/${user.id}`}>
                       <b>{user.username}</b>
                     </Link>
-                    <small>{user.name}</small>
+                    <small>{[user.name, user.email].filter(Boolean).join(" · ")}</small>
                   </p>
                 </td>
                 <td data-label="Kind">{KINDS[user.type]}</td>
-                <td data-label="Role">
-                  {roles.find((role) => role.identifier === user.role)?.name ?? user.role ?? "No role"}
-                </td>
+                <td data-label="Role">{nameOf(user.role)}</td>
                 <td data-label="State">
-                  <StateChip state={user.state} />
+                  <StateChip state={user.state} blocked={user.blocked} />
                 </td>
               </tr>
             ))}

@@ -1,4 +1,7 @@
 /** What the identity service holds. */
+import type { Options } from "../form/fields";
+import { Problem } from "../http";
+import { distinct } from "../ui/names";
 
 export type State = "ACTIVE" | "LOCKED" | "EXPIRED";
 
@@ -12,6 +15,8 @@ export interface User {
   state: State;
   totp_required: boolean;
   totp_configured: boolean;
+  /** By Keycloak, after too many wrong passwords. */
+  blocked: boolean;
 }
 
 export interface Role {
@@ -26,15 +31,26 @@ export const KINDS = { USER: "Person", APP: "Program" };
 
 const STATES = { ACTIVE: ["good", "active"], LOCKED: ["gold", "locked"], EXPIRED: ["bad", "deleted"] } as const;
 
-export function StateChip({ state }: { state: State }) {
+export function StateChip({ state, blocked }: { state: State; blocked?: boolean }) {
+  if (blocked && state === "ACTIVE") return <span class="chip gold">blocked</span>;
   const [tone, text] = STATES[state];
   return <span class={`chip ${tone}`}>{text}</span>;
 }
 
+export const TOTP = { label: "Require a second factor (TOTP)", hint: "Keycloak sets it up at the next sign-in." };
+
+/** A private key that was pasted by mistake must not even reach the gateway. */
+export function publicKey(pem: string): string {
+  if (!pem.includes("PRIVATE KEY")) return pem;
+  throw Problem.at("public_key", "This is a private key, so it was not sent. Paste the one that says PUBLIC KEY.");
+}
+
+export const roleName = (role: Role, roles: Role[]) => distinct(role, roles, role.identifier);
+
 /** A locked role cannot be newly given, but stays with those who hold it. */
-export function roleOptions(roles: Role[], held: string | null = null): [string, string][] {
+export function roleOptions(roles: Role[], held: string | null = null): Options {
   const offered = roles.filter((role) => role.state === "ACTIVE" || role.identifier === held);
-  const options = offered.map((role): [string, string] => [role.identifier, role.name]);
+  const options: Options = offered.map((role) => [role.identifier, roleName(role, roles)]);
   if (offered.some((role) => role.identifier === held)) return options;
   return [[held ?? "", held ? `${held} (deleted)` : "Choose a role"], ...options];
 }

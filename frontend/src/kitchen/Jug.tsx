@@ -1,6 +1,7 @@
 import { call } from "../api";
-import { useDraft } from "../drafts";
-import { bind, Count, Form } from "../ui/Form";
+import { useDraft } from "../form/draft";
+import { bind, Count } from "../form/fields";
+import { Form } from "../form/Form";
 import { Card } from "../ui/layout";
 import { Loaded, type Resource } from "../ui/resource";
 import { Lack, useLack, useLinkedNeeds } from "./needs";
@@ -20,8 +21,7 @@ export function Jug({ stock }: { stock: Resource<Stock> }) {
 
   async function refill() {
     const millilitres = Number(draft.value.millilitres);
-    await call("PUT", "/api/milk", { body: { millilitres } });
-    draft.discard();
+    await call("PUT", "/api/milk", { body: { millilitres }, tag: stock.reply?.tag });
     await stock.refresh();
     return `The jug now holds ${millilitres.toLocaleString("en")} ml.`;
   }
@@ -29,7 +29,7 @@ export function Jug({ stock }: { stock: Resource<Stock> }) {
   return (
     <Card title="The milk jug">
       <Loaded resource={stock}>{({ millilitres }) => <Level millilitres={millilitres} />}</Loaded>
-      <Form verb="Refill" class="inline" secondary submit={refill}>
+      <Form verb="Refill" class="inline" secondary draft={draft} submit={refill} reread={stock.reread}>
         <Count label="Fill to (ml)" required {...bind(draft, "millilitres")} />
       </Form>
       <Lack text={lack} />

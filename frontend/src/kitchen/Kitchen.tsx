@@ -1,5 +1,6 @@
-import { useDraft } from "../drafts";
-import { bind, Check, Form, Text } from "../ui/Form";
+import { useDraft } from "../form/draft";
+import { bind, Check, Text } from "../form/fields";
+import { Form } from "../form/Form";
 import { Card, Heading } from "../ui/layout";
 import { Loaded, type Resource, useResource } from "../ui/resource";
 import { Jug, type Stock } from "./Jug";
@@ -46,6 +47,7 @@ function Order({ brew }: { brew: Brew }) {
     <Card title="Order by name">
       <Form
         verb="Brew a cup"
+        draft={draft}
         submit={() => brew(draft.value.tea.trim(), draft.value.milk)}
         secondary={!!lack}
         beside={<Lack text={lack} />}

@@ -4,6 +4,7 @@ import { Link } from "../router";
 import { Button } from "../ui/Button";
 import { Icon } from "../ui/Icon";
 import { Card } from "../ui/layout";
+import { visible } from "../ui/names";
 import { Paged, usePages } from "../ui/pages";
 import { Lack, Locked, useLack, useLinkedNeeds } from "./needs";
 import { type Brew, duration, type Tea } from "./teas";
@@ -51,7 +52,7 @@ function Tin({ tea, brew }: { tea: Tea; brew: Brew }) {
     <li class="tile">
       <h3>
         <Link to={url`/teas/${tea.name}`}>
-          <bdi>{tea.name}</bdi>
+          <bdi>{visible(tea.name)}</bdi>
         </Link>
       </h3>
       <Facts tea={tea} />
@@ -87,7 +88,7 @@ export function BrewButtons({ tea, brew }: { tea: Tea; brew: Brew }) {
       <div class="row">
         <Button
           class={lack ? "lacking" : "primary"}
-          label={`Brew ${tea.name}`}
+          label={`Brew ${visible(tea.name)}`}
           describedBy={describedBy}
           action={() => brew(tea.name, false)}
         >
@@ -96,7 +97,7 @@ export function BrewButtons({ tea, brew }: { tea: Tea; brew: Brew }) {
         </Button>
         <Button
           class={lack ? "lacking" : undefined}
-          label={`Brew ${tea.name} with milk`}
+          label={`Brew ${visible(tea.name)} with milk`}
           describedBy={describedBy}
           action={() => brew(tea.name, true)}
         >

@@ -1,11 +1,13 @@
 import { call } from "../api";
-import { useDraft } from "../drafts";
+import { useDraft } from "../form/draft";
+import { bind, Check, Count, LongText, Text } from "../form/fields";
+import { Form } from "../form/Form";
 import { Problem, url } from "../http";
 import { navigate } from "../router";
 import { Button } from "../ui/Button";
-import { bind, Check, Count, Form, LongText, Text } from "../ui/Form";
 import { Card, Heading } from "../ui/layout";
-import { Loaded, useResource } from "../ui/resource";
+import { visible } from "../ui/names";
+import { Loaded, type Resource, useResource } from "../ui/resource";
 import { Lack, useLack } from "./needs";
 import { BrewButtons, Facts } from "./Shelf";
 import { brew, type Tea } from "./teas";
@@ -24,7 +26,7 @@ export function TeaPage({ name }: { name: string }) {
               <BrewButtons tea={tea} brew={brew} />
             </Card>
             <Card title="Edit this tea">
-              <TeaForm tea={tea} saved={resource.refresh} />
+              <TeaForm resource={resource} />
             </Card>
           </>
         )}
@@ -38,44 +40,47 @@ export function NewTea() {
     <>
       <Heading title="Add a tea" back={["/", "Kitchen"]} />
       <div class="card">
-        <TeaForm saved={(name) => navigate(url`/teas/${name}`)} />
+        <TeaForm />
       </div>
     </>
   );
 }
 
-function TeaForm({ tea, saved }: { tea?: Tea; saved: (name: string) => unknown }) {
+function TeaForm({ resource }: { resource?: Resource<Tea> }) {
+  const { body: tea, tag } = resource?.reply ?? {};
   const lack = useLack("editTeas");
   const lacksDelete = useLack("deleteTeas");
-  const draft = useDraft(tea ? `tea/${tea.name}` : "new-tea", {
-    name: tea?.name ?? "",
+  const draft = useDraft(tea ? url`/api/teas/${tea.name}` : "new-tea", {
+    name: "",
     description: tea?.description ?? "",
-    steep: String(tea?.steep_seconds ?? 180),
+    steep_seconds: String(tea?.steep_seconds ?? 180),
     special: tea?.special ?? false,
   });
-  const { description, steep, special } = draft.value;
+  const { description, steep_seconds, special } = draft.value;
   const name = tea?.name ?? draft.value.name.trim();
+  const body = { description, steep_seconds: Number(steep_seconds), special };
 
-  async function save() {
+  async function add() {
     // The browser would resolve such a name as a path, and send the request to another route.
     if (/^\.{0,2}$|\//.test(name)) {
-      throw new Problem(0, "bad_name", "A tea's name cannot be empty, be “.” or “..”, or hold a “/”.");
+      throw Problem.at("name", "A tea's name cannot be empty, be “.” or “..”, or hold a “/”.");
     }
-    await call("PUT", url`/api/teas/${name}`, {
-      body: { description, steep_seconds: Number(steep), special },
-      // Adding must never replace a tea of the same name.
-      headers: tea ? {} : { "If-None-Match": "*" },
-    });
-    await saved(name);
-    draft.discard();
-    return tea ? `Saved ${name}.` : `${name} is on the shelf.`;
+    // Adding must never replace a tea of the same name.
+    const added = await call<Tea>("PUT", url`/api/teas/${name}`, { body, headers: { "If-None-Match": "*" } });
+    draft.saved(url`/api/teas/${added.body.name}`);
+    navigate(url`/teas/${added.body.name}`);
+    return `${name} is on the shelf.`;
   }
-
+  async function save() {
+    await call("PUT", url`/api/teas/${name}`, { body, tag });
+    await resource?.refresh();
+    return `Saved ${visible(name)}.`;
+  }
   async function remove() {
-    await call("DELETE", url`/api/teas/${name}`);
+    await call("DELETE", url`/api/teas/${name}`, { tag });
     draft.discard();
     navigate("/");
-    return `Deleted ${name}.`;
+    return `Deleted ${visible(name)}.`;
   }
 
   const beside = (
@@ -84,7 +89,12 @@ function TeaForm({ tea, saved }: { tea?: Tea; saved: (name: string) => unknown }
         <Button
           class="danger"
           action={remove}
-          confirm={{ title: `Delete ${name}?`, consequence: "It leaves the shelf for everyone.", verb: "Delete" }}
+          reread={resource?.reread}
+          confirm={{
+            title: `Delete ${visible(name)}?`,
+            consequence: "It leaves the shelf for everyone.",
+            verb: "Delete",
+          }}
         >
           Delete
         </Button>
@@ -92,11 +102,14 @@ function TeaForm({ tea, saved }: { tea?: Tea; saved: (name: string) => unknown }
       <Lack text={lack ?? (tea ? lacksDelete : null)} />
     </>
   );
+  const job = resource
+    ? { verb: "Save", submit: save, reread: resource.reread }
+    : { verb: "Add to the shelf", submit: add, close: () => navigate("/") };
   return (
-    <Form verb={tea ? "Save" : "Add to the shelf"} submit={save} secondary={!!lack} beside={beside}>
+    <Form {...job} draft={draft} secondary={!!lack} beside={beside}>
       {!tea && <Text label="Name" hint="Up to 100 characters, without “/”." required {...bind(draft, "name")} />}
       <LongText label="Description" {...bind(draft, "description")} />
-      <Count label="Steep for (seconds)" required {...bind(draft, "steep")} />
+      <Count label="Steep for (seconds)" required {...bind(draft, "steep_seconds")} />
       <Check label="Special" hint="Only privileged users and administrators may brew it." {...bind(draft, "special")} />
     </Form>
   );

@@ -2,8 +2,8 @@
 import { useLayoutEffect } from "preact/hooks";
 import { config, hasFeature } from "../config";
 import { type May, offers } from "../links";
-import { session } from "../session";
-import { Store, useStore } from "../store";
+import { privateStore, session } from "../session";
+import { useStore } from "../store";
 import { Icon } from "../ui/Icon";
 
 const TEA_USER = "realm:tea_user";
@@ -20,6 +20,7 @@ const NEEDS = {
   brewSpecial: { roles: [PRIVILEGED, ADMIN], permission: "TEA:SPECIAL_CUPS:EDIT" },
   refill: { roles: [ADMIN], permission: "MILK:STOCK:EDIT" },
   readCounts: { roles: [TEA_ADMIN], permission: "TEA:ADMIN:READ" },
+  inspect: { roles: [TEA_ADMIN], permission: "IDENTITY:ADMINISTRATION:READ" },
   administer: { roles: [TEA_ADMIN], permission: "IDENTITY:ADMINISTRATION:FULL" },
 };
 
@@ -46,7 +47,7 @@ export function useLack(need: Need): string | null {
 
 type Verdicts = Partial<Record<Need, boolean>>;
 
-const verdicts = new Store<Verdicts>({});
+const verdicts = privateStore<Verdicts>({});
 
 /** A policy file can be edited, so where one decides, a reply's links count for more than the table above. */
 export function useLinkedNeeds(headers: Headers | undefined, read: (may: May) => Verdicts): void {

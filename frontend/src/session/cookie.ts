@@ -9,11 +9,13 @@ const CSRF = { "X-CSRF": "1" };
 export function cookieLogin(config: Config): Login {
   return {
     resume: () => Promise.resolve(config.signed_in ?? true),
+    rejoin: async () => (await send<Config>("GET", "/auth/config")).body.signed_in ?? true,
     credential: () => Promise.resolve({ kind: "cookie", headers: CSRF }),
     forget: () => Promise.resolve(),
+    logout: () => config.logout,
 
-    signIn(next, username) {
-      location.assign(`/auth/login?${new URLSearchParams({ next, ...(username && { login_hint: username }) })}`);
+    signIn(next, parameters) {
+      location.assign(`/auth/login?${new URLSearchParams({ ...parameters, next })}`);
       return Promise.resolve();
     },
 

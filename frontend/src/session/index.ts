@@ -1,10 +1,11 @@
-/** Who is signed in, whichever way this gateway does it. */
-import { config, hasFeature } from "../config";
+/** The one account of who is signed in, for all tabs and windows, whichever way this gateway does it. */
+import { config, hasFeature, type Logout } from "../config";
 import { type Method, Problem, send } from "../http";
-import { here, replaceAddress } from "../router";
+import { here } from "../router";
 import { Store } from "../store";
 import { cookieLogin } from "./cookie";
-import { type Credential, type Login, NO_CREDENTIAL } from "./login";
+import { forgetAll, noteSignOut, type Slot, slot, sweep } from "./kept";
+import { type Credential, type Login, NO_CREDENTIAL, type SignInParameters } from "./login";
 
 export interface Me {
   name: string;
@@ -22,42 +23,74 @@ interface Grant {
 
 export interface Session {
   me: Me | null;
-  /** The session ended in mid-use. `me` stays, so that the page and what was typed into it stay too. */
-  ended?: boolean;
+  /** The session ended without a sign-out. In mid-use `me` stays, so that the page and what was typed stay too. */
+  ended?: { reason?: string };
+  /** Another tab or window has signed out, or signed in. */
+  elsewhere?: boolean;
+  logout?: Logout;
   /** Why signing in failed. */
   problem?: Problem;
 }
 
-/** The switch adds this to its links while someone is signed in: the next gateway then signs them in too. */
-export const CARRY_ON = "#carry-on";
-
 export const session = new Store<Session>({ me: null });
 
-const otherTabs = new BroadcastChannel("teapot.session");
+/** Carries the subject that has signed in, or null after a sign-out. */
+const otherTabs = new BroadcastChannel("teapot.session.v2");
 let login: Login | undefined;
+/** Counts the changes of user, so that a slow answer about the last one is not taken for news. */
+let turn = 0;
+
+export const whyEnded = ({ reason }: { reason?: string }) => reason ?? "It expired, or it was ended elsewhere.";
+export const subject = () => session.value.me?.subject ?? null;
+export const kept = <T>(name: string): Slot<T> => slot(subject(), name);
+
+/** A store that the next user finds empty. */
+export function privateStore<T>(empty: T): Store<T> {
+  const store = new Store(empty);
+  let owner = subject();
+  session.subscribe(() => {
+    if (owner !== subject()) store.set(empty);
+    owner = subject();
+  });
+  return store;
+}
+
+function become(me: Me | null, more: Omit<Session, "me"> = {}): void {
+  turn++;
+  sweep(me);
+  session.set({ me, ...more });
+}
 
 export async function startSession(): Promise<void> {
-  const carryOn = location.hash === CARRY_ON;
-  if (carryOn) replaceAddress(here());
-
   if (config.mode === "client") login = cookieLogin(config);
   // Loaded on demand: a page that holds no tokens needs no OAuth library.
   if (config.mode === "resource-server") login = (await import("./token")).tokenLogin(config, () => void recheck());
 
   try {
-    if (!login || (await login.resume())) session.set({ me: await whoAmI() });
-    if (carryOn && !session.value.me) await signIn();
+    if (!login || (await login.resume())) {
+      become(await whoAmI());
+      if (login) otherTabs.postMessage(subject());
+    } else {
+      // The gateway's own sign-out page, which tells no tab, ends here too.
+      if (config.mode === "client" && location.pathname === "/goodbye") signedOut();
+      become(null, { logout: login.logout() });
+    }
   } catch (error) {
-    session.set({ me: null, problem: Problem.from(error) });
+    if (!endsSession(error)) become(null, { problem: Problem.from(error) });
+    else become(null, error.particulars.reason ? { ended: { reason: error.particulars.reason } } : {});
   }
 
-  otherTabs.onmessage = () => void login?.forget().then(markEnded);
-  document.addEventListener("visibilitychange", () => {
-    if (!document.hidden) void recheck();
-  });
+  otherTabs.onmessage = ({ data }: MessageEvent<string | null>) => void follow(data);
+  const look = () => {
+    if (!document.hidden) void (session.value.me || config.mode !== "client" ? recheck() : rejoin());
+  };
+  document.addEventListener("visibilitychange", look);
+  addEventListener("focus", look);
   // "Back" after signing out must not bring back a frozen page, with its data and its tokens.
   addEventListener("pageshow", (event) => {
-    if (event.persisted) location.reload();
+    if (!event.persisted) return;
+    become(null);
+    location.reload();
   });
 }
 
@@ -66,56 +99,90 @@ async function read<T>(path: string): Promise<T> {
   return (await send<T>("GET", path, { headers })).body;
 }
 
-async function whoAmI(): Promise<Me | null> {
+async function whoAmI(): Promise<Me> {
+  const me = await read<Me>("/auth/me");
+  if (!hasFeature("identity")) return me;
   try {
-    const me = await read<Me>("/auth/me");
-    return hasFeature("identity") ? { ...me, grant: await readGrant() } : me;
+    return { ...me, grant: await read<Grant>("/api/identity/me") };
   } catch (error) {
-    // Signing in again would not mend a proof, which a wrong clock spoils.
-    if (error instanceof Problem && error.status === 401 && error.code !== "invalid_dpop_proof") return null;
-    throw error;
+    // A revoked session is over. Any other failure costs only the hints beside the controls.
+    if (endsSession(error)) throw error;
+    return { ...me, grant: me.subject === subject() ? session.value.me?.grant : undefined };
   }
 }
 
-async function readGrant(): Promise<Grant | undefined> {
+/** Signing in again would not fix a proof, which a wrong clock spoils. A step-up challenge leaves the session alive. */
+function endsSession(error: unknown): error is Problem {
+  return (
+    error instanceof Problem && error.status === 401 && error.code !== "invalid_dpop_proof" && !error.particulars.demand
+  );
+}
+
+async function follow(theirs: string | null): Promise<void> {
+  if (!theirs || (session.value.me && theirs !== subject())) forgetAll();
+  if (session.value.me && theirs !== subject()) {
+    become(null, { elsewhere: true });
+    await login?.forget();
+  }
+  if (theirs && (!session.value.me || session.value.ended)) await rejoin();
+}
+
+async function rejoin(): Promise<void> {
+  if (await login?.rejoin().catch(() => false)) await ask();
+}
+
+/** No answer is no verdict. `reason` is what an earlier refusal has said. */
+async function ask(reason?: string): Promise<void> {
+  const asked = turn;
   try {
-    return await read<Grant>("/api/identity/me");
+    const me = await whoAmI();
+    if (asked !== turn) return;
+    if (me.subject === subject()) session.set({ me, elsewhere: session.value.elsewhere });
+    else become(me, { elsewhere: true });
   } catch (error) {
-    // A revoked login is over. Any other failure costs only the hints beside the controls.
-    if (error instanceof Problem && error.status === 401) throw error;
-    return session.value.me?.grant;
+    const { me, ended } = session.value;
+    if (asked !== turn || !me || !endsSession(error)) return;
+    session.set({ me, ended: { reason: ended?.reason ?? reason ?? login?.reason?.() ?? error.particulars.reason } });
   }
 }
 
-function markEnded(): void {
-  if (session.value.me) session.set({ me: session.value.me, ended: true });
+/** Asks the gateway whether the session still stands, and whose it is. */
+export async function recheck(reason?: string): Promise<void> {
+  if (login && session.value.me) await ask(reason);
 }
 
-/** Asks the gateway whether the session still stands. No answer is no verdict. */
-export async function recheck(): Promise<void> {
-  if (!login || !session.value.me) return;
-  const me = await whoAmI().catch(() => undefined);
-  if (me) session.set({ me });
-  if (me === null) markEnded();
-}
-
-export function credentialRefused(): Promise<void> {
+export function credentialRefused(problem: Problem): Promise<void> {
   login?.doubt?.();
-  return recheck();
+  return recheck(problem.particulars.reason);
+}
+
+/** Any window can replace the cookie. What one user typed must not be sent in the name of the next. */
+async function requireSameUser(): Promise<void> {
+  const expected = subject();
+  const actual = await read<Me>("/auth/me").catch((error: unknown) => {
+    if (endsSession(error)) void recheck(error.particulars.reason);
+  });
+  if (!actual || actual.subject === expected) return;
+  await recheck();
+  throw new Problem(0, "other_user", `Nothing was sent, because ${actual.name} is now signed in in this browser.`);
 }
 
 export async function credential(method: Method, path: string): Promise<Credential> {
+  if (config.mode === "client" && method !== "GET" && session.value.me) await requireSameUser();
   const held = (await login?.credential(method, path)) ?? NO_CREDENTIAL;
   return session.value.me ? held : { ...held, kind: "none" };
 }
 
-export async function signIn(username?: string): Promise<void> {
-  await login?.signIn(here(), username);
+export async function signIn(parameters: SignInParameters = {}): Promise<void> {
+  await login?.signIn(here(), parameters);
+}
+
+function signedOut(): void {
+  noteSignOut();
+  become(null);
+  otherTabs.postMessage(null);
 }
 
 export async function signOut(): Promise<void> {
-  await login?.signOut(() => {
-    sessionStorage.clear();
-    otherTabs.postMessage("signed-out");
-  });
+  await login?.signOut(signedOut);
 }

@@ -1,6 +1,6 @@
 /** Mode `resource-server`: the page is a public OAuth client (code flow, PKCE) and keeps its tokens in memory. */
 import { ErrorResponse, InMemoryWebStorage, type User, UserManager, WebStorageStateStore } from "oidc-client-ts";
-import type { Config } from "../config";
+import type { Config, Logout } from "../config";
 import { Problem } from "../http";
 import { here, replaceAddress } from "../router";
 import { memoryKeyStore } from "./keys";
@@ -10,6 +10,10 @@ const RENEW_AT_FRACTION = 0.75;
 const WAIT_SECONDS = 10;
 /** Says only that this tab was signed in; it holds no token. */
 const WAS_SIGNED_IN = "teapot.was-signed-in.v1";
+/** In localStorage, for every tab. A sign-out counts as unfinished until the provider has confirmed it. */
+const LOGOUT = "teapot.logout.v1";
+
+const logout = () => (localStorage.getItem(LOGOUT) as Logout | null) ?? undefined;
 
 export function tokenLogin(config: Config, changed: () => void): Login {
   const manager = new UserManager({
@@ -33,11 +37,13 @@ export function tokenLogin(config: Config, changed: () => void): Login {
   let renewAt = 0;
   let timer: number | undefined;
   let renewal: Promise<void> | undefined;
+  let reason: string | undefined;
 
   function hold(next: User | null): void {
     user = next;
     clearTimeout(timer);
     if (!next) return;
+    reason = undefined;
     sessionStorage.setItem(WAS_SIGNED_IN, "yes");
     const wait = Math.max(1, (next.expires_in ?? 0) * RENEW_AT_FRACTION) * 1000;
     renewAt = Date.now() + wait;
@@ -58,12 +64,23 @@ export function tokenLogin(config: Config, changed: () => void): Login {
         (fresh) => (user ? hold(fresh) : forget()),
         (error: unknown) => {
           // Only the provider's own refusal ends the session. If it is away, the next call tries again.
-          if (error instanceof ErrorResponse && error.error === "invalid_grant") return forget();
-          throw explain(error);
+          if (!(error instanceof ErrorResponse && error.error === "invalid_grant")) throw explain(error);
+          // No standard names the cause. "User disabled" is Keycloak's description of a lock.
+          reason = /user disabled/i.test(error.error_description ?? "")
+            ? "An administrator has locked your account."
+            : "The identity provider has ended it. It expired, or was ended by an administrator or by a sign-out elsewhere.";
+          return forget();
         },
       )
       .finally(() => (renewal = undefined));
     return renewal;
+  }
+
+  /** Asked before the page leaves, or a provider that is down would end in the browser's own error page. */
+  async function reachProvider(): Promise<void> {
+    const discovery = `${manager.settings.authority.replace(/\/$/, "")}/.well-known/openid-configuration`;
+    const reply = await fetch(discovery, { cache: "no-store", signal: AbortSignal.timeout(WAIT_SECONDS * 1000) });
+    if (!reply.ok) throw new Error(`The provider answered ${reply.status}.`);
   }
 
   async function finishRedirect(): Promise<void> {
@@ -73,6 +90,7 @@ export function tokenLogin(config: Config, changed: () => void): Login {
     let next: unknown;
     try {
       hold(await manager.signinRedirectCallback(callback));
+      localStorage.removeItem(LOGOUT);
       next = user?.state;
     } catch (error) {
       if (!needsPerson(error)) throw explain(error);
@@ -83,7 +101,17 @@ export function tokenLogin(config: Config, changed: () => void): Login {
     }
   }
 
+  async function finishSignOut(): Promise<void> {
+    const callback = location.href;
+    replaceAddress("/goodbye");
+    // Only the provider can bring back the `state` that it was given.
+    const reply = await manager.signoutRedirectCallback(callback).catch(() => undefined);
+    if (reply?.userState === LOGOUT) localStorage.setItem(LOGOUT, "finished");
+  }
+
   async function resumeSilently(): Promise<void> {
+    // The provider's session would let the next person in as the last one.
+    if (logout() === "unfinished") return;
     const expected = sessionStorage.getItem(WAS_SIGNED_IN) !== null;
     try {
       // Asked first, so that a provider that is away is an error at once and not a frame that never answers.
@@ -99,10 +127,19 @@ export function tokenLogin(config: Config, changed: () => void): Login {
 
   return {
     forget,
+    logout,
+    reason: () => reason,
 
     async resume() {
       await manager.clearStaleState();
+      if (location.pathname === "/goodbye" && location.search) await finishSignOut();
       await (location.pathname === "/signed-in" ? finishRedirect() : resumeSilently());
+      return user !== null;
+    },
+
+    async rejoin() {
+      await forget();
+      await resumeSilently();
       return user !== null;
     },
 
@@ -128,17 +165,31 @@ export function tokenLogin(config: Config, changed: () => void): Login {
       return proof ? { kind: "dpop", headers: { Authorization: `DPoP ${token}`, DPoP: proof } } : NO_CREDENTIAL;
     },
 
-    async signIn(next, username) {
-      await manager.signinRedirect({ state: next, login_hint: username }).catch((error: unknown) => {
+    async signIn(next, { max_age, ...parameters }) {
+      try {
+        await reachProvider();
+        await manager.signinRedirect({
+          ...parameters,
+          state: next,
+          max_age: max_age ? Number(max_age) : undefined,
+          prompt: logout() === "unfinished" ? "login" : undefined,
+        });
+      } catch (error) {
         throw explain(error);
-      });
+      }
     },
 
     async signOut(ended) {
       const hint = user?.id_token;
+      localStorage.setItem(LOGOUT, "unfinished");
       await forget();
       ended();
-      await manager.signoutRedirect({ id_token_hint: hint });
+      try {
+        await reachProvider();
+        await manager.signoutRedirect({ id_token_hint: hint, state: LOGOUT });
+      } catch {
+        location.assign("/goodbye");
+      }
     },
   };
 }

@@ -23,7 +23,7 @@ export function Accounts() {
             {me && !ended ? (
               me.name === username && <span class="chip good">you</span>
             ) : (
-              <Button label={`Sign in as ${username}`} action={() => signIn(username)}>
+              <Button label={`Sign in as ${username}`} action={() => signIn({ login_hint: username })}>
                 Sign in
               </Button>
             )}

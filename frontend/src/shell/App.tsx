@@ -1,20 +1,18 @@
 import { useErrorBoundary, useLayoutEffect, useRef } from "preact/hooks";
-import { config } from "../config";
 import { Problem } from "../http";
 import { path } from "../router";
-import { session, signIn } from "../session";
+import { session } from "../session";
 import { useStore } from "../store";
 import { Trace } from "../trace/Trace";
-import { Button } from "../ui/Button";
 import { Failure } from "../ui/Failure";
-import { Icon } from "../ui/Icon";
 import { Toast } from "../ui/Toast";
 import { Header } from "./Header";
+import { SessionNotices } from "./SessionNotices";
 import { View } from "./View";
 import { Who } from "./Who";
 
 export function App() {
-  const { me, ended, problem } = useStore(session);
+  const { me } = useStore(session);
   const address = useStore(path);
   const main = useRef<HTMLElement>(null);
   const shown = useRef(address);
@@ -34,9 +32,7 @@ export function App() {
       <Header />
       <div class="columns">
         <main id="main" ref={main} tabIndex={-1}>
-          {config.mode === "none" && <Unsecured />}
-          {ended && <Ended />}
-          <Failure problem={problem} retry={() => location.reload()} />
+          <SessionNotices />
           <SafeView key={`${me?.subject ?? ""} ${address}`} path={address} signedIn={me !== null} />
         </main>
         <aside aria-label="Behind the scenes">
@@ -53,29 +49,4 @@ export function App() {
 function SafeView(props: Parameters<typeof View>[0]) {
   const [error, reset] = useErrorBoundary((thrown) => reportError(thrown)) as [unknown, () => void];
   return error ? <Failure problem={Problem.from(error)} retry={reset} /> : <View {...props} />;
-}
-
-function Unsecured() {
-  return (
-    <div class="notice gold" role="note">
-      <Icon name="warning" />
-      <p>
-        <strong>Security is off in this configuration.</strong> There is no sign-in, and anyone may do anything.
-      </p>
-    </div>
-  );
-}
-
-function Ended() {
-  return (
-    <div class="notice gold sticky" role="alert">
-      <Icon name="lock" />
-      <p class="grow">
-        <strong>Your sign-in has ended.</strong> What you typed is kept.
-      </p>
-      <Button class="primary" action={() => signIn()}>
-        Sign in again
-      </Button>
-    </div>
-  );
 }

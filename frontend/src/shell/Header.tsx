@@ -1,10 +1,9 @@
 import { config, hasFeature } from "../config";
 import { Link, path } from "../router";
-import { CARRY_ON, session, signIn, signOut } from "../session";
+import { session, signIn, signOut } from "../session";
 import { useStore } from "../store";
 import { Button } from "../ui/Button";
-import { Icon } from "../ui/Icon";
-import { summary } from "./configurations";
+import { Switch } from "./Switch";
 
 export function Header() {
   const { me, ended } = useStore(session);
@@ -20,7 +19,7 @@ export function Header() {
         <img src="/favicon.svg" alt="" width={32} height={32} />
         <span>Teapot</span>
       </Link>
-      <Switch signedIn={!!me?.subject && !ended} />
+      <Switch />
       <nav class="tabs" aria-label="Sections">
         {tab("/", "Kitchen", "teas", "new-tea")}
         {hasFeature("books") && tab("/books", "Recipe books", "teams", "organisations")}
@@ -38,32 +37,5 @@ export function Header() {
           </Button>
         ))}
     </header>
-  );
-}
-
-function Switch({ signedIn }: { signedIn: boolean }) {
-  const running = Object.entries(config.demo?.configurations ?? { [config.name]: "/" });
-  return (
-    <>
-      <button type="button" class="switch" popovertarget="configurations">
-        <small>Configuration</small> <b>{config.name}</b>
-        <Icon name="down" />
-      </button>
-      <nav id="configurations" class="card" popover="auto" aria-label="Configurations">
-        <ul>
-          {running.map(([name, address]) => (
-            <li key={name}>
-              <a href={address + (signedIn ? CARRY_ON : "")} aria-current={name === config.name}>
-                <b>
-                  {name} {name === config.name && <Icon name="check" />}
-                </b>{" "}
-                <small>{summary(name)}</small>
-              </a>
-            </li>
-          ))}
-        </ul>
-        <small>These are running now. One sign-in serves them all.</small>
-      </nav>
-    </>
   );
 }

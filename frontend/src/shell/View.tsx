@@ -23,6 +23,12 @@ export function View({ path, signedIn }: { path: string; signedIn: boolean }) {
   return signedIn ? view : <SignInFirst />;
 }
 
+/** Whether the address is in a part of the SPA that only other configurations have. */
+export function isForOthers(path: string): boolean {
+  const [section = ""] = segments(path) ?? [];
+  return (section === "identity" || isCollection(section)) && !privateView(section);
+}
+
 function privateView(section: string, id?: string, item?: string) {
   if (section === "teas" && id) return <TeaPage name={id} />;
   if (section === "new-tea") return <NewTea />;

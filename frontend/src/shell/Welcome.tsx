@@ -1,5 +1,7 @@
 import { config } from "../config";
 import { Knock } from "../kitchen/Knock";
+import { session } from "../session";
+import { useStore } from "../store";
 import { Heading } from "../ui/layout";
 import { Accounts } from "./Accounts";
 import { summary } from "./configurations";
@@ -27,9 +29,12 @@ export function SignInFirst() {
 }
 
 export function Goodbye() {
+  const { logout } = useStore(session);
   return (
     <>
-      <Heading title="Goodbye">You are signed out, here and at Keycloak. Signing in again takes your password.</Heading>
+      <Heading title="Goodbye">
+        {logout === "finished" ? "You are signed out, here and at the identity provider." : "You are signed out here."}
+      </Heading>
       <Accounts />
     </>
   );

@@ -3,13 +3,13 @@ import { useStore } from "../store";
 import { Icon } from "../ui/Icon";
 import { type Call, calls, type Hop } from "./calls";
 
-const CREDENTIALS: Record<string, string> = {
-  none: "no credential",
-  cookie: "a session cookie",
-  jwt: "an access token (JWT)",
-  dpop: "a key-bound token (DPoP)",
-  "inside-token": "an internal token",
-};
+const CREDENTIALS = new Map([
+  ["none", "no credential"],
+  ["cookie", "a session cookie"],
+  ["jwt", "an access token (JWT)"],
+  ["dpop", "a key-bound token (DPoP)"],
+  ["inside-token", "an internal token"],
+]);
 
 export function Trace() {
   const recent = useStore(calls);
@@ -56,8 +56,6 @@ function CallLine({ call }: { call: Call }) {
 }
 
 function Hops({ call }: { call: Call }) {
-  const refused = call.status === 401 || call.status === 403;
-  const total = call.browser.milliseconds ?? 0;
   return (
     <>
       <p class="last-call">
@@ -65,14 +63,16 @@ function Hops({ call }: { call: Call }) {
       </p>
       <ol class="hops" aria-label="Hops" key={call.id}>
         {[call.browser, ...call.hops].map((hop, index) => (
-          <HopRow
-            key={index}
-            hop={hop}
-            total={total}
-            first={index === 0}
-            refused={refused && index > 0 && index === call.hops.length}
-          />
+          <HopRow key={index} hop={hop} call={call} />
         ))}
+        {call.silent && (
+          <li class="refused">
+            <div class="hop-head">
+              <h3>{call.silent}</h3>
+              <span class="chip bad">no answer</span>
+            </div>
+          </li>
+        )}
       </ol>
       {call.status > 0 && call.hops.length === 0 && (
         <p class="muted small">
@@ -83,28 +83,33 @@ function Hops({ call }: { call: Call }) {
   );
 }
 
-function HopRow({ hop, total, first, refused }: { hop: Hop; total: number; first: boolean; refused: boolean }) {
-  const share = Math.min(100, (100 * (hop.milliseconds ?? 0)) / (total || 1));
+function HopRow({ hop, call }: { hop: Hop; call: Call }) {
+  const first = hop === call.browser;
+  const share = Math.min(100, (100 * (hop.milliseconds ?? 0)) / (call.browser.milliseconds || 1));
+  const stopped = call.stopped?.hop === hop ? call.stopped : undefined;
+  const verdict = stopped && (call.status >= 500 ? "failed here" : "refused here");
+  const failed = stopped?.check;
   return (
-    <li class={refused ? "refused" : undefined}>
+    <li class={verdict && "refused"}>
       <div class="hop-head">
         <h3>{hop.name}</h3>
-        {refused && <span class="chip bad">refused here</span>}
+        {verdict && <span class="chip bad">{verdict}</span>}
         <span class="bar" aria-hidden="true">
           <span style={{ width: `${share}%` }} />
         </span>
         {hop.milliseconds !== null && <span class="time">{hop.milliseconds.toFixed(1)} ms</span>}
       </div>
       <p>
-        {first ? "sent" : "got"} <b>{CREDENTIALS[hop.credential] ?? hop.credential}</b>
+        {first ? "sent" : "got"} <b>{CREDENTIALS.get(hop.credential) ?? hop.credential}</b>
         {!first && (hop.checked.length ? ", checked" : ", checked nothing")}
       </p>
       {hop.checked.length > 0 && (
         <ul class="chips" aria-label={`Checked by ${hop.name}`}>
           {hop.checked.map((check) => (
-            <li key={check} class={refused ? "chip" : "chip good"}>
-              {!refused && <Icon name="check" />}
+            <li key={check} class={check === failed ? "chip bad" : "chip good"}>
+              <Icon name={check === failed ? "close" : "check"} />
               {check}
+              {check === failed && <span class="unseen"> failed</span>}
             </li>
           ))}
         </ul>

@@ -1,6 +1,7 @@
 import type { ComponentChildren } from "preact";
 import { useId, useLayoutEffect, useRef, useState } from "preact/hooks";
-import { useAction, type Work } from "./action";
+import { isRepeat, useAction, type Work } from "./action";
+import { announce } from "./Toast";
 
 interface Props {
   action: Work;
@@ -9,6 +10,8 @@ interface Props {
   describedBy?: string;
   /** For what cannot be undone: asked before the action runs. */
   confirm?: Question;
+  /** Reads what the action is about anew, after somebody else has changed it. */
+  reread?: () => Promise<void>;
   children: ComponentChildren;
 }
 
@@ -18,8 +21,11 @@ interface Question {
   verb: string;
 }
 
-export function Button({ action, class: className, label, describedBy, confirm, children }: Props) {
-  const { busy, run } = useAction();
+export function Button({ action, class: className, label, describedBy, confirm, reread, children }: Props) {
+  const { busy, run } = useAction((problem) => {
+    announce(problem);
+    if (problem.status === 412) reread?.().catch(() => undefined);
+  });
   const [asking, setAsking] = useState(false);
   const answer = (yes: boolean) => {
     setAsking(false);
@@ -34,7 +40,11 @@ export function Button({ action, class: className, label, describedBy, confirm, 
         aria-label={label}
         aria-describedby={describedBy}
         aria-disabled={busy}
-        onClick={() => (confirm ? setAsking(true) : run(action))}
+        onClick={(event) => {
+          if (isRepeat(event)) return;
+          if (confirm) setAsking(true);
+          else run(action);
+        }}
       >
         {children}
       </button>

@@ -1,13 +1,14 @@
 /** The outcome of the last action, wherever the page is scrolled to. */
 import { useEffect } from "preact/hooks";
 import { Problem } from "../http";
-import { Store, useStore } from "../store";
+import { privateStore } from "../session";
+import { useStore } from "../store";
 import { ProblemText } from "./Failure";
 import { Icon } from "./Icon";
 
 const SHOWN_SECONDS = 8;
 
-const toast = new Store<{ outcome: string | Problem } | null>(null);
+const toast = privateStore<{ outcome: string | Problem } | null>(null);
 
 export const announce = (outcome: string | Problem) => toast.set({ outcome });
 export const dismiss = () => toast.set(null);

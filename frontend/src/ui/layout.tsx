@@ -3,6 +3,7 @@ import { useEffect, useId } from "preact/hooks";
 import { config } from "../config";
 import { Link } from "../router";
 import { Icon } from "./Icon";
+import { visible } from "./names";
 
 interface HeadingProps {
   title: string;
@@ -13,19 +14,24 @@ interface HeadingProps {
 /** The top of a view. Also names the browser's tab. */
 export function Heading({ title, back, children }: HeadingProps) {
   useEffect(() => {
-    document.title = `${title} · Teapot (${config.name})`;
+    document.title = `${visible(title)} · Teapot (${config.name})`;
   }, [title]);
   return (
     <div class="heading">
-      {back && (
-        <Link to={back[0]} class="back">
-          <Icon name="back" />
-          {back[1]}
-        </Link>
-      )}
-      <h1>{title}</h1>
+      {back && <Back to={back[0]}>{back[1]}</Back>}
+      <h1>{visible(title)}</h1>
       {children && <p>{children}</p>}
     </div>
+  );
+}
+
+/** The way up to what holds this view. */
+export function Back({ to, children }: { to: string; children: ComponentChildren }) {
+  return (
+    <Link to={to} class="back">
+      <Icon name="back" />
+      {children}
+    </Link>
   );
 }
 
@@ -40,7 +46,7 @@ interface CardProps {
 export function Card({ title, class: className = "", tools, children }: CardProps) {
   const id = useId();
   return (
-    <section class={`card ${className}`} aria-labelledby={id}>
+    <section class={`card ${className}`} aria-labelledby={id} tabIndex={-1}>
       <div class="row spread">
         <h2 id={id}>{title}</h2>
         {tools && <div class="row">{tools}</div>}

@@ -1,8 +1,9 @@
 /** Lists that the API hands out a page at a time. */
 import type { ComponentChildren } from "preact";
-import { useEffect, useState } from "preact/hooks";
+import { useEffect } from "preact/hooks";
 import { call } from "../api";
 import { type May, offers } from "../links";
+import { useRemembered } from "./remembered";
 import { Loaded, type Reading, type Resource, useResource } from "./resource";
 
 export interface Page<T> {
@@ -18,8 +19,7 @@ export interface Pages<T> extends Resource<Page<T>> {
 
 export function usePages<T>(first: string, reading?: Reading<Page<T>>): Pages<T> {
   // A cursor only leads forward, so the way back is the list of pages seen.
-  const [seen, setSeen] = useState([first]);
-  const trail = seen[0] === first ? seen : [first];
+  const [trail, setSeen] = useRemembered(`pages:${first}`, [first]);
   const resource = useResource<Page<T>>(trail.at(-1) ?? first, reading);
   const page = resource.loading ? undefined : resource.reply?.body;
   const back = () => {
@@ -70,11 +70,11 @@ export function Paged<T>({ pages, of, empty, children }: PagedProps<T>) {
   return (
     <>
       <Loaded resource={pages}>
-        {({ items }, headers) =>
+        {({ items }, { headers }) =>
           items.length ? (
             <div aria-busy={pages.loading}>{children(items, offers(headers))}</div>
           ) : (
-            <p class="empty">{empty}</p>
+            <p class="empty">{next ? "Nothing on this page. The next may have more." : empty}</p>
           )
         }
       </Loaded>

@@ -14,6 +14,8 @@ export interface Resource<T> {
   retry: () => void;
   /** Reads again after a change, leaving that change on show as the last call. */
   refresh: () => Promise<void>;
+  /** The same, but a failure is thrown and leaves the reply on show, with any form that it holds. */
+  reread: () => Promise<void>;
 }
 
 export interface Reading<T> {
@@ -54,17 +56,22 @@ export function useResource<T>(path: string, reading: Reading<T> = {}): Resource
     loading: asked && state.path !== path,
     retry: () => void load(false),
     refresh: () => (asked ? load(true) : Promise.resolve()),
+    async reread() {
+      const turn = ++latest.current;
+      const reply = await read(path, true);
+      if (turn === latest.current) setState({ path, reply });
+    },
   };
 }
 
 interface LoadedProps<T> {
   resource: Resource<T>;
-  children: (body: T, headers: Headers) => ComponentChildren;
+  children: (body: T, reply: Reply<T>) => ComponentChildren;
 }
 
 export function Loaded<T>({ resource: { reply, problem, retry }, children }: LoadedProps<T>) {
   if (problem) return <Failure problem={problem} retry={retry} />;
-  if (reply) return <>{children(reply.body, reply.headers)}</>;
+  if (reply) return <>{children(reply.body, reply)}</>;
   return (
     <div class="loading" role="progressbar" aria-label="Loading">
       <span />
