@@ -139,7 +139,7 @@ class Request(_Table):
     body: JsonValue = Field(None, alias="json")
     status: int | None = Field(None, ge=100, le=599)
     weight: int = Field(1, ge=0, le=1000)
-    service: Name | None = None  # for one without a prefix, which only others call
+    service: Name | None = None  # it goes straight there, and not through the gateway
 
     @property
     def label(self) -> str:
@@ -272,8 +272,11 @@ class Project(_Table):
         for number, request in enumerate(self.requests, 1):
             key = f"requests[{number}]"
             if request.service:
-                if request.service not in self.services or self.services[request.service].prefixes:
-                    raise ValueError(f"{key}.service: must name a service that has no prefix")
+                if request.service not in self.services:
+                    raise ValueError(f"{key}.service: there is no service {request.service}")
+                own = self.services[request.service]
+                if request.roles and own.prefixes and not own.has_guard:
+                    raise ValueError(f"{key}.service: leave it out, or nobody would enforce this request's roles")
                 continue
             _not_the_gateways(f"{key}.path", request.bare_path)
             if not (route := self.route_of(request.bare_path)):

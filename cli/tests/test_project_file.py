@@ -67,7 +67,8 @@ def test_a_project_as_it_is_saved_and_as_the_state_keeps_it(tmp_path, encoding):
         ('path = "/orders"', 'path = "/orders/%2e%2e/x"', "requests[1]: path: cannot have a segment"),
         ('path = "/orders"', 'path = "/orders"\nprefix = "/"', "requests[1].prefix: must be /orders"),
         ('path = "/orders"', 'path = "/orders"\npublic = true', "requests[1]: a public request cannot need roles"),
-        ('path = "/orders"', 'path = "/orders"\nservice = "bank"', "requests[1].service: must name"),
+        ('path = "/orders"', 'path = "/orders"\nservice = "bank"', "requests[1].service: there is no service bank"),
+        ('path = "/orders"', 'path = "/orders"\nservice = "orders"', "nobody would enforce this request's roles"),
         ("[[requests]]", "[requests]", "requests: must be a list"),
     ],
 )

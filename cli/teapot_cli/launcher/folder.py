@@ -73,6 +73,8 @@ class DataFolder:
         if unusable := set(str(self.path)) & set(";,$\\\n"):
             raise TeapotError(f"The data folder's path cannot hold {min(unusable)!r}: {self.path}")
         try:
+            if self.path.parent.name == "projects":  # the kitchen's folder is private too, whoever comes first
+                self.path.parents[1].mkdir(mode=0o700, parents=True, exist_ok=True)
             self.path.mkdir(mode=0o700, parents=True, exist_ok=True)
             for folder in (self.logs, self.run, self.secrets):
                 folder.mkdir(mode=0o700, exist_ok=True)
