@@ -10,7 +10,7 @@ import httpx
 from teapot_loadtest.defences import leftovers
 from teapot_loadtest.defences.case import Attempt, Group, pair
 from teapot_loadtest.defences.decoys import audience_mappers
-from teapot_loadtest.defences.doors import Door, exchanged
+from teapot_loadtest.defences.doors import Door, audience_of, exchanged
 from teapot_loadtest.defences.lab import Lab
 from teapot_loadtest.defences.oauth import SetupError, expect
 from teapot_loadtest.defences.target import Client, Target
@@ -24,14 +24,17 @@ group = Group("Access")
 def machine_client(lab: Lab, *scopes: str) -> Iterator[Client]:
     """Its service account is an administrator, so that only a scope can be what it lacks."""
     page, name, secret = lab.admin.find_client(lab.page.id), leftovers.new_name(), secrets.token_hex(16)
-    mappers = [each | {"id": None} for each in page["protocolMappers"] if each["name"] != "client_id"]
+    mappers = [each for each in page["protocolMappers"] if each["name"] != "client_id"]
+    if lab.service_audiences:  # These services read roles from the claim that an exchange gives.
+        of_tea = lab.admin.find_client(audience_of("tea"))["protocolMappers"]
+        mappers += [each for each in of_tea if each["name"] == "kitchen_roles"]
     client = {
         "clientId": name,
         "secret": secret,
         "serviceAccountsEnabled": True,
         "standardFlowEnabled": False,
         "attributes": {"access.token.header.type.rfc9068": "true"},
-        "protocolMappers": [*mappers, *audience_mappers(*lab.service_audiences)],
+        "protocolMappers": [each | {"id": None} for each in (*mappers, *audience_mappers(*lab.service_audiences))],
         "defaultClientScopes": ["basic", "profile", "roles", "service_account", *scopes],
     }
     # Only an import can name the account, and the identity service ignores those with Keycloak's own names.
