@@ -30,7 +30,7 @@ _BATCH = 500
 _ROUNDING = 1e-6
 _COUNTED = "teapot.counted"  # in the ASGI scope: the limits that a call has been counted against
 
-# ARGV: the most buckets, and the seconds since the last report. Then for each bucket its name, the seconds used, and the
+# ARGV: the most buckets, and the seconds since the last report. Then for each bucket its name, the seconds used and the
 # seconds until the replica takes it to be full, which restore one that the store has lost. No two clocks are compared.
 _ADD_UP = """
 local clock = redis.call('TIME')
