@@ -93,6 +93,7 @@ def test_the_tradeoffs_tell_the_configurations_apart(results):
     script, elsewhere = answers(results, "script-gets-token"), answers(results, "token-works-elsewhere")
     assert (script["client"], script["internal-token"], script["resource-server"]) == (False, False, True)
     assert (elsewhere["client"], elsewhere["internal-token"]) == (True, False)
+    assert (script["token-exchange"], elsewhere["token-exchange"]) == (False, False)
     from_spa, from_tea = answers(results, "stolen-spa-token"), answers(results, "stolen-service-token")
     assert (from_spa["resource-server"], from_spa["opa"], from_spa["client"]) == (False, False, None)
     assert from_tea["resource-server"] and from_tea["client"]
