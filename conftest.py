@@ -16,7 +16,7 @@ QUICK_WITH_SYSTEM = (
     "tests/test_docs.py",
     "tests/test_plain_uvicorn.py",
 )
-"""These need only the default configurations. Any other test that needs the system is slow, and gets all seven."""
+"""These need only the default configurations. Any other test that needs the system is slow, and gets them all."""
 
 
 def pytest_configure():
