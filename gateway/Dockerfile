@@ -11,7 +11,7 @@ ENV PYTHONUNBUFFERED=1 PYTHONPATH=/app
 WORKDIR /app
 COPY pyproject.toml constraints.txt ./
 RUN pip install --no-cache-dir pip==26.3.1 \
-    && pip install --no-cache-dir --constraint constraints.txt --group gateway
+    && pip install --no-cache-dir --constraint constraints.txt --group gateway --group tracing
 COPY libs/guard/teapot_guard teapot_guard
 COPY libs/runtime/teapot_runtime teapot_runtime
 COPY gateway/teapot_gateway teapot_gateway

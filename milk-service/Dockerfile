@@ -4,7 +4,7 @@ ENV PYTHONUNBUFFERED=1 PYTHONPATH=/app
 WORKDIR /app
 COPY pyproject.toml constraints.txt ./
 RUN pip install --no-cache-dir pip==26.3.1 \
-    && pip install --no-cache-dir --constraint constraints.txt --group milk
+    && pip install --no-cache-dir --constraint constraints.txt --group milk --group tracing
 COPY libs/guard/teapot_guard teapot_guard
 COPY libs/policy/teapot_policy teapot_policy
 COPY libs/runtime/teapot_runtime teapot_runtime

@@ -3,7 +3,8 @@
 # The gateway's origin, as browsers reach it.
 publicUrl: http://localhost:8181
 
-# The demo: client, resource-server, none, introspection, internal-token, policy or opa.
+# The demo: client, resource-server, none, introspection, internal-token, policy, opa or token-exchange,
+# or a pair such as client+policy.
 configuration: ""
 
 images:
@@ -23,9 +24,18 @@ existingSecret: ""
 # Authorities to trust beside the images' own, in PEM form: --set-file caCertificates=ca.pem
 caCertificates: ""
 
+# OpenTelemetry's variables for the gateway and the services, such as OTEL_EXPORTER_OTLP_ENDPOINT.
+otel: {}
+
+# The gateway's alerts, as a PrometheusRule. Your Prometheus may pick its rules by their labels.
+alerts:
+  enabled: false
+  labels: {}
+
 gateway:
   config: "" # your gateway.toml: --set-file gateway.config=gateway.toml
   secret: "" # a Secret whose keys become files beside it
+  files: {} # more files beside it, which are no secrets: --set-file 'gateway.files.emails\.txt=emails.txt'
   replicas: &replicas 2
   autoscaling: &autoscaling { enabled: false, maxReplicas: 8, cpuPercent: 70 }
   # A process uses one core at most, so a limit on CPU would only add throttling.
@@ -34,15 +44,16 @@ gateway:
     limits: { memory: 512Mi }
   env: {}
 
-tea: &service
+# The demo's services. `make generate` keeps a line for each of the kitchen's.
+identity: &service
   replicas: *replicas
   autoscaling: *autoscaling
   resources: *python
   env: {}
+tea: *service
 milk: *service
-identity: *service
 
-# OPA and Envoy, in each pod of tea and milk.
+# OPA and Envoy, in each pod of a service.
 sidecars:
   resources:
     requests: { cpu: 100m, memory: 64Mi }

@@ -33,7 +33,7 @@ class Deployment:
         return self.engine.docker("compose", *arguments, cwd=self.checkout, timeout=_UP_SECONDS)
 
     def build(self, configuration=EVERY):
-        """Each image once. `up` then finds all in the cache, and does not build the same one seven times at once."""
+        """Each image once. `up` then finds all in the cache, and does not build the same one eight times at once."""
         services = read_services(configuration, checkout=self.checkout)
         builders = {service["build"]["dockerfile"]: name for name, service in services.items() if "build" in service}
         self.compose(EVERY, "build", *builders.values())

@@ -11,10 +11,11 @@ from tests.support.programs import needed
 EVERY = "--profile=*"
 
 
-def read_services(*names, checkout=ROOT, variables=None):
+def read_services(*names, checkout=ROOT, variables=None, pair=None):
     """The services that `docker compose up NAME...` starts. With EVERY, all of them."""
     tool = needed(shutil.which("docker-compose"), "docker-compose")
     options, names = ([EVERY], []) if EVERY in names else ([], names)
+    options += ["--file=docker-compose.yml", f"--file=compose/pairs/{pair}.yml"] if pair else []
     environment = {"PATH": os.environ["PATH"]} | (variables or {})
     return json.loads(run(tool, *options, "config", "--format=json", *names, cwd=checkout, env=environment))["services"]
 

@@ -74,14 +74,16 @@ def test_base_images_name_their_registry_and_no_registry_is_asked_for_our_own():
 
 
 def test_every_public_port_moves():
-    moved = json.dumps(read_services(EVERY, variables={f"TEAPOT_PORT_{n}": str(9300 + n) for n in range(9)}))
+    moved = json.dumps(read_services(EVERY, variables={f"TEAPOT_PORT_{n}": str(9300 + n) for n in range(10)}))
     assert re.sub(r"\b930(\d)\b", r"818\1", moved) == json.dumps(read_services(EVERY))
     assert not re.search(r"\b818\d\b", moved)
 
 
 def test_the_image_owns_every_folder_that_secrets_are_written_to():
-    made = re.search(r"install -d .* -m 700 (.*)", (ROOT / "identity/Dockerfile").read_text())[1].split()
-    assert {mount["target"] for mount in read_services()["secrets"]["volumes"]} == {f"/handout/{n}" for n in made}
+    job = read_services()["secrets"]
+    assert "in $HANDOUT_FOLDERS; do install -d -o 999" in (ROOT / job["build"]["dockerfile"]).read_text()
+    made = job["build"]["args"]["HANDOUT_FOLDERS"].split()
+    assert {mount["target"] for mount in job["volumes"]} == {f"/handout/{n}" for n in made}
 
 
 def test_secrets_that_were_handed_out_in_part_are_completed_and_none_changes(tmp_path):
@@ -98,6 +100,9 @@ def test_secrets_that_were_handed_out_in_part_are_completed_and_none_changes(tmp
     ("arguments", "port", "message"),
     [
         (["coffee"], "", "There is no configuration 'coffee'. There are: client resource-server none"),
+        (["client+none"], "", "There are: client+introspection client+opa client+policy"),
+        (["client+opa", "client+policy"], "", "need the same port"),
+        (["client+opa", "client"], "", "need the same port"),
         (["--port"], "", "--port needs a number"),
         (["--port", "80"], "", "from 1024 to 65527"),
         (["--port=5995"], "", "Browsers refuse port 6000"),

@@ -16,7 +16,7 @@ from teapot_loadtest import signin
 from teapot_runtime.server import DRAIN_SECONDS
 from tests.compose.deployment import Deployment, Keepsakes
 from tests.compose.engine import ON_THE_ENGINE
-from tests.compose.files import EVERY, python_image
+from tests.compose.files import EVERY, python_image, read_services
 from tests.support import release, teapot, wait_until
 
 pytestmark = [*ON_THE_ENGINE, pytest.mark.release]
@@ -69,7 +69,7 @@ def running(engine, clone):
 
 
 @pytest.mark.alone
-class TestAllSevenAfterAnInterruptedFirstStart:
+class TestAllEightAfterAnInterruptedFirstStart:
     """These share one system, and the last of them stops it."""
 
     def test_make_prints_the_addresses_and_accounts_and_installs_nothing(self, running):
@@ -192,8 +192,31 @@ def test_the_volumes_that_a_released_file_wrote_open(engine, clone, released, co
         assert (
             httpx.post(f"{new.url('internal-token')}/api/cups", json=CUP, headers=keepsakes.cookie).status_code == 201
         )
+        if commit == release.LATEST:
+            use_what_is_new(new)
     finally:
         engine.remove_containers_and_volumes()
+
+
+def use_what_is_new(deployment):
+    """The eighth configuration and a pair need users, secrets and clients that no released volume has."""
+    deployment.compose(
+        EVERY, "stop", *(name for name in read_services(EVERY) if name.startswith(Keepsakes.CONFIGURATIONS))
+    )
+    deployment.make("compose-up", "ARGS=token-exchange client+opa --pull=never --build")
+    for name in ("token-exchange", "client"):
+        gateway = deployment.url(name)
+        for username, status in (("user", 201), ("guest", 403)):
+            with signin.Browser() as browser:
+                deployment.sign_in(browser, name, username)
+                assert browser.post(f"{gateway}/api/cups", json=CUP).status_code == status
+                switch = browser.get(f"{gateway}/auth/config").json()["demo"]["configurations"]
+                assert switch == {each: deployment.url(each) for each in ("client", "token-exchange")}
+    assert "the services of opa" in deployment.make("compose-up", "ARGS=token-exchange --pull=never")
+    assert deployment.compose("exec", "client-tea", "printenv", "TEAPOT_ACCESS") == "opa\n"
+    assert httpx.get("http://localhost:8189/health/ready", trust_env=False).is_success
+    deployment.make("compose-down")
+    assert deployment.engine.docker("ps", "--all", "--quiet") == ""
 
 
 def test_the_gateways_image_runs_alone_with_one_mounted_file(engine, clone, tmp_path):

@@ -8,8 +8,9 @@ import tomllib
 
 import pytest
 
-from teapot_cli.configuration import configurations, merge, read_toml
-from teapot_cli.launcher.stack import KITCHEN_FILE
+from teapot_cli._plan import plan
+from teapot_cli._project import KITCHEN, read_project
+from teapot_cli.configuration import configurations, merge
 from teapot_runtime import __version__
 from teapot_service.settings import IntrospectionSettings, ProviderSettings
 from tests.compose.files import base_images
@@ -176,7 +177,7 @@ def test_other_authorities_replace_the_pods_that_trust_them():
 def test_the_demos_gateway_is_that_of_teapot_up(name):
     text = of_kind("ConfigMap", rendered({"configuration": name, "existingSecret": "mine"}))["teapot-gateway"]
     settings, native = tomllib.loads(text["data"]["gateway.toml"]), configurations()[name]
-    routes = {route["prefix"]: route for route in read_toml(KITCHEN_FILE)["routes"] + native.gateway.get("routes", [])}
+    routes = {route["prefix"]: route for route in plan(read_project(KITCHEN), native).gateway["routes"]}
     for route in settings["routes"]:
         assert route.pop("upstream") == f"http://teapot-{route['service']}:8080"
     assert {route["prefix"]: route for route in settings["routes"]} == routes
@@ -191,12 +192,11 @@ def test_the_demos_services_check_tokens_as_those_of_teapot_up_do(name):
         found = {each["name"]: each["value"] for each in pod_of(service, documents)["containers"][0]["env"]}
         wanted = merge(native.services, getattr(native, service))
         assert found["TEAPOT_ACCESS"] == wanted["access"]
-        if native.gateway["mode"] == "resource-server":  # no other gateway relays a DPoP proof
-            assert found["TEAPOT_DPOP"] == wanted["dpop"]
+        assert found.get("TEAPOT_DPOP") == wanted.get("dpop")
         for section, model, key in DECISIVE:
             if key in wanted.get(section, {}):
                 value = found.get(f"TEAPOT_{section}__{key}".upper(), model.model_fields[key].default)
-                assert str(value) == str(wanted[section][key])
+                assert str(value) == str(wanted[section][key]).replace("${audience}", f"teapot-{service}")
 
 
 def test_the_images_are_this_releases_and_those_of_compose():
@@ -261,6 +261,10 @@ def test_your_file_arrives_as_it_is_and_the_probes_follow_its_prefix(tmp_path, s
         ({"tea": {"replicas": 9, "autoscaling": {"enabled": True}}}, "tea.autoscaling.maxReplicas"),
         ({"caCertificates": "ca.pem"}, "--set-file caCertificates"),
         ({"caCertificates": "-----BEGIN CERTIFICATE-----\n-----BEGIN EC PRIVATE KEY-----"}, "private key"),
+        ({"otel": {"TEAPOT_ACCESS": "none"}}, "TEAPOT_ACCESS"),
+        ({"gateway": {"files": {"../emails": ""}}}, "../emails"),
+        ({"gateway": {"files": {"login-key": ""}}}, "Choose another name"),
+        ({"gateway": {"files": {"key": "-----BEGIN PRIVATE KEY-----"}}}, "gateway.secret"),
         ({"httpRoute": {"enabled": True}}, "parentRefs"),
     ],
 )

@@ -84,7 +84,9 @@ def test_a_session_and_the_data_outlive_an_upgrade_that_replaces_the_pods(node):
         assert http.get("/api/teas/keepsake").json()["steep_seconds"] == 77
 
 
-@pytest.mark.parametrize("name", ["internal-token", "opa", "policy", "introspection", "resource-server"])
+@pytest.mark.parametrize(
+    "name", ["internal-token", "opa", "policy", "introspection", "token-exchange", "client+policy", "resource-server"]
+)
 def test_an_upgrade_to_another_configuration(node, name):
     deploy(node, {"configuration": name, **SINGLE})
     assert (brews(GATEWAY, "user"), brews(GATEWAY, "guest")) == (201, 403)

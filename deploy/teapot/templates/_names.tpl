@@ -1,4 +1,4 @@
-{{/* Most helpers take `list $ COMPONENT`. A component is gateway, tea, valkey, and so on. */}}
+{{/* Most helpers take `list $ COMPONENT`. A component is gateway, valkey, a service, and so on. */}}
 
 {{- define "teapot.name" -}}
 {{ (first .).Release.Name }}-{{ last . }}
@@ -32,9 +32,33 @@ labels:
   {{- include "teapot.selector" . | nindent 2 }}
 {{- end }}
 
-{{/* The chosen configuration's row of files/kitchen.yaml, as YAML. Empty for the gateway alone. */}}
-{{- define "teapot.configuration" -}}
-{{- get (.Files.Get "files/kitchen.yaml" | fromYaml).configurations .Values.configuration | default dict | toYaml }}
+{{/*
+files/kitchen.yaml as JSON, with the chosen configuration as `chosen` in place of all. For the gateway alone that is
+empty. It is read once, since parsing it for each helper would be slow.
+*/}}
+{{- define "teapot.kitchen" -}}
+{{- if not (hasKey . "kitchen") }}
+  {{- $all := .Files.Get "files/kitchen.yaml" | fromYaml }}
+  {{- $chosen := get $all.configurations .Values.configuration | default (dict "services" dict) }}
+  {{- $_ := set . "kitchen" (set (omit $all "configurations") "chosen" $chosen | toJson) }}
+{{- end }}
+{{- .kitchen }}
+{{- end }}
+
+{{/* Fills the plan's placeholders in the strings of JSON or TOML. Takes `list $ FOLDER_OF_SECRETS TEXT`. */}}
+{{- define "teapot.fill" -}}
+{{- $ := first . }}
+{{- $known := dict "url:gateway" $.Values.publicUrl "url:opa" "http://127.0.0.1:8181" }}
+{{- $_ := set $known "issuer" (printf "%s/realms/teapot" $.Values.keycloak.publicUrl) }}
+{{- $_ := set $known "inner_issuer" (printf "%s/realms/teapot" (include "teapot.keycloakUrl" $)) }}
+{{- range (include "teapot.kitchen" $ | fromJson).services }}
+  {{- $_ := set $known (print "url:" .) (include "teapot.url" (list $ .)) }}
+{{- end }}
+{{- $text := regexReplaceAll "\\$\\{secret:([^}]+)\\}" (last .) (print (index . 1) "${1}") }}
+{{- range $name, $value := $known }}
+  {{- $text = replace (printf "${%s}" $name) (toJson $value | trimPrefix "\"" | trimSuffix "\"") $text }}
+{{- end }}
+{{- $text }}
 {{- end }}
 
 {{/* The components that this release runs, as a JSON list. */}}
@@ -42,10 +66,10 @@ labels:
 {{- $all := list "gateway" }}
 {{- if and .Values.valkey.enabled (not .Values.valkey.url) }}{{ $all = append $all "valkey" }}{{ end }}
 {{- with .Values.configuration }}
-  {{- $all = concat $all (list "tea" "milk") }}
-  {{- if eq . "internal-token" }}{{ $all = append $all "identity" }}{{ end }}
+  {{- $chosen := (include "teapot.kitchen" $ | fromJson).chosen }}
+  {{- $all = concat $all (keys $chosen.services | sortAlpha) }}
   {{- if not $.Values.mongodb.url }}{{ $all = append $all "mongodb" }}{{ end }}
-  {{- if ne . "none" }}
+  {{- if ne $chosen.mode "none" }}
     {{- $all = append $all "realm" }}
     {{- if not $.Values.keycloak.url }}{{ $all = concat $all (list "keycloak" "postgres") }}{{ end }}
   {{- end }}

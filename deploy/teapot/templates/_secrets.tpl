@@ -2,17 +2,24 @@
 {{ .Values.existingSecret | default (include "teapot.name" (list . "secrets")) }}
 {{- end }}
 
-{{/* The sources of a projected volume that holds the named secrets and no others. Takes `list $ NAME...`. */}}
+{{/*
+The sources of a projected volume that holds the named secrets and no others. Takes `list $ NAME...`.
+A secret whose name ends in `?` may be missing.
+*/}}
 {{- define "teapot.secretSources" -}}
 {{- $ := first . }}
 {{- range rest . }}
+{{- $name := trimSuffix "?" . }}
 {{- $server := dict }}
 {{- if hasPrefix "valkey-" . }}{{ $server = $.Values.valkey }}{{ end }}
 {{- if hasPrefix "mongodb-" . }}{{ $server = $.Values.mongodb }}{{ end }}
 {{- if eq "teapot-admin" . }}{{ $server = $.Values.keycloak }}{{ end }}
 - secret:
     name: {{ $server.secret | default (include "teapot.secretName" $) | quote }}
-    items: [{ key: {{ if $server.username }}password{{ else }}{{ . }}{{ end }}, path: {{ . }} }]
+    items: [{ key: {{ if $server.username }}password{{ else }}{{ $name }}{{ end }}, path: {{ $name }} }]
+    {{- if ne $name . }}
+    optional: true
+    {{- end }}
 {{- end }}
 {{- end }}
 

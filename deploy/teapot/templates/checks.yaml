@@ -18,10 +18,18 @@
 {{- fail (printf "%s.secret and %s.username are for a server of your own: set %s.url too." $name $name $name) }}
 {{- end }}
 {{- end }}
-{{- range $name := list "gateway" "tea" "milk" "identity" }}
+{{- range $name := prepend (include "teapot.kitchen" $ | fromJson).services "gateway" }}
 {{- $it := get $.Values $name }}
 {{- if and $it.autoscaling.enabled (gt (int $it.replicas) (int $it.autoscaling.maxReplicas)) }}
 {{- fail (printf "%s.replicas is above %s.autoscaling.maxReplicas." $name $name) }}
+{{- end }}
+{{- end }}
+{{- range $name, $text := .gateway.files }}
+{{- if contains "PRIVATE KEY" $text }}
+{{- fail (printf "gateway.files: %s holds a private key. Put it into the Secret that gateway.secret names." $name) }}
+{{- end }}
+{{- if has $name (list "gateway.toml" "login-key" "valkey-gateway" "teapot-ca.pem") }}
+{{- fail (printf "gateway.files: the chart has its own %s. Choose another name." $name) }}
 {{- end }}
 {{- end }}
 {{- if contains "PRIVATE KEY" .caCertificates }}

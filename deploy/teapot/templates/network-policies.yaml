@@ -1,14 +1,16 @@
 {{- /* For each component: its port, and the components that call it there. */}}
+{{- $chosen := (include "teapot.kitchen" . | fromJson).chosen }}
+{{- $services := keys $chosen.services | sortAlpha }}
 {{- $callers := dict
   "gateway" (list 8080 "keycloak" "locust-worker")
-  "tea" (list 8080 "gateway")
-  "milk" (list 8080 "gateway" "tea")
-  "identity" (list 8080 "gateway" "tea" "milk" "identity")
-  "keycloak" (list 8080 "gateway" "tea" "milk" "identity" "realm" "locust-worker")
+  "keycloak" (concat (list 8080 "gateway" "realm" "locust-worker") $services)
   "postgres" (list 5432 "keycloak")
-  "valkey" (list 6379 "gateway" "tea" "milk" "identity")
-  "mongodb" (list 27017 "tea" "milk" "identity")
+  "valkey" (concat (list 6379 "gateway") $services)
+  "mongodb" (prepend $services 27017)
   "locust" (list 5557 "locust-worker") }}
+{{- range $name, $service := $chosen.services }}
+{{- if $service.callers }}{{ $_ := set $callers $name (prepend $service.callers 8080) }}{{ end }}
+{{- end }}
 {{- if .Values.networkPolicy.enabled }}
 {{- range $name := include "teapot.components" . | fromJsonArray }}
 ---
@@ -32,7 +34,7 @@ spec:
       from: {{ toJson . }}
       {{- end }}
     {{- end }}
-    {{- if and $.Values.networkPolicy.metricsFrom (has $name (list "gateway" "tea" "milk" "identity" "keycloak")) }}
+    {{- if and $.Values.networkPolicy.metricsFrom (has $name (concat (list "gateway" "keycloak") $services)) }}
     - ports: [{ port: metrics }]
       from: {{ toJson $.Values.networkPolicy.metricsFrom }}
     {{- end }}

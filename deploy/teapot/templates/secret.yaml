@@ -1,10 +1,9 @@
 {{- if not .Values.existingSecret }}
-{{- $names := list "login-key" "valkey-admin" "valkey-gateway" "valkey-tea" "valkey-milk" "valkey-identity" }}
+{{- $kitchen := include "teapot.kitchen" . | fromJson }}
+{{- $names := list "login-key" "valkey-admin" "valkey-gateway" }}
+{{- range $kitchen.services }}{{ $names = append $names (print "valkey-" .) }}{{ end }}
 {{- if .Values.configuration }}
-{{- $names = concat $names (list "postgres" "keycloak-admin" "teapot-admin") }}
-{{- $names = concat $names (list "mongodb-root" "mongodb-tea" "mongodb-milk" "mongodb-identity") }}
-{{- $names = concat $names (list "teapot-gateway.pem" "teapot-gateway-internal.pem" "teapot-api" "teapot-identity") }}
-{{- $names = concat $names (list "own-service" "trade-gateway" "trade-tea" "inside-keys" "opa") }}
+{{- $names = concat $names (list "postgres" "keycloak-admin" "teapot-admin" "mongodb-root") $kitchen.secrets }}
 {{- end }}
 {{- /* What the cluster has stays. A new password would lock a server's users out, and a new key sign everybody out. */}}
 {{- $data := (lookup "v1" "Secret" .Release.Namespace (include "teapot.secretName" .)).data | default dict }}

@@ -1,12 +1,12 @@
 {{/*
-What `opa` adds to a service's pod. Takes `list $ SERVICE`. OPA and Envoy are init containers that keep running, so
-they stop only after the service has finished its requests. OPA listens on the pod's loopback.
+What `opa` adds to a service's pod. Takes `list $ SERVICE GATE`. OPA and Envoy are init containers that keep running,
+so they stop only after the service has finished its requests. OPA listens on the pod's loopback.
 */}}
 {{- define "teapot.sidecars" -}}
 {{- $ := first . }}
 {{- $resources := $.Values.sidecars.resources -}}
 - name: sidecar-files
-  {{- include "teapot.container" (append . $resources) | nindent 2 }}
+  {{- include "teapot.container" (list $ (index . 1) $resources) | nindent 2 }}
   command:
     - sh
     - -ec

@@ -1,19 +1,31 @@
 {{- define "teapot.realmPod" -}}
+{{- $kitchen := include "teapot.kitchen" . | fromJson }}
 {{- $inner := include "teapot.url" (list . "gateway") }}
 {{- $env := dict "TEAPOT_KEYCLOAK_URL" (include "teapot.keycloakUrl" .) "TEAPOT_WAIT_SECONDS" "600" }}
-{{- $_ := set $env "TEAPOT_SECRETS_DIR" "/secrets" }}
+{{- $_ := set $env "TEAPOT_SECRETS_DIR" "/tmp" }}
 {{- $_ := set $env "TEAPOT_ADMIN_SECRET_FILE" "/secrets/teapot-admin" }}
 {{- if include "teapot.runs" (list . "keycloak") }}{{ $_ := set $env "TEAPOT_ALLOW_HTTP" "true" }}{{ end }}
 {{- $_ := set $env "TEAPOT_PAGES" (list .Values.publicUrl | toJson) }}
-{{- $_ := set $env "TEAPOT_GATEWAYS" (dict "client" (list .Values.publicUrl) "internal-token" (list .Values.publicUrl) | toJson) }}
-{{- $_ := set $env "TEAPOT_INNER_GATEWAYS" (dict "client" $inner "internal-token" $inner | toJson) }}
-{{- $secrets := list . "teapot-admin" "teapot-gateway.pem" "teapot-gateway-internal.pem" "teapot-api" "teapot-identity" "own-service" }}
+{{- $gateways := dict }}
+{{- $innerGateways := dict }}
+{{- range $kitchen.realm.gateways }}
+{{- $_ := set $gateways . (list $.Values.publicUrl) }}
+{{- $_ := set $innerGateways . $inner }}
+{{- end }}
+{{- $_ := set $env "TEAPOT_GATEWAYS" (toJson $gateways) }}
+{{- $_ := set $env "TEAPOT_INNER_GATEWAYS" (toJson $innerGateways) }}
+{{- $_ := set $env "TEAPOT_ADDITIONS" $kitchen.realm.additions }}
+{{- $used := $kitchen.chosen.gateway.secrets }}
+{{- range $kitchen.chosen.services }}{{ $used = concat $used .secrets }}{{ end }}
+{{- /* An `existingSecret` may be older than a client. If no pod uses that client, the Job makes up its secret. */}}
+{{- $secrets := list . "teapot-admin" }}
+{{- range $kitchen.realm.secrets }}{{ $secrets = append $secrets (ternary . (print . "?") (has . $used)) }}{{ end }}
 {{- include "teapot.pod" (list . "realm") }}
 restartPolicy: OnFailure
 containers:
   - name: realm
     {{- include "teapot.container" (list . "identity" .Values.identity.resources) | nindent 4 }}
-    command: [python, -m, teapot_identity.realm]
+    command: [sh, -ec, "ln -sf /secrets/* /tmp; exec python -m teapot_identity.realm"]
     {{- include "teapot.trustingEnv" (list . "/secrets" $env) | nindent 4 }}
     volumeMounts: {{- include "teapot.mounts" . | nindent 6 }}
 volumes: {{- include "teapot.trustingVolumes" $secrets | nindent 2 }}

@@ -1,7 +1,9 @@
 {{- $it := list . "mongodb" }}
 {{- if include "teapot.runs" $it }}
 {{- $resources := .Values.mongodb.resources }}
-{{- $all := keys (.Files.Get "files/kitchen.yaml" | fromYaml).configurations | sortAlpha | join "," }}
+{{- $kitchen := include "teapot.kitchen" . | fromJson }}
+{{- $secrets := list . "mongodb-root" }}
+{{- range $kitchen.services }}{{ $secrets = append $secrets (print "mongodb-" .) }}{{ end }}
 {{ include "teapot.stateful" (append $it 27017) }}
       initContainers: {{- include "teapot.ownFolder" (append $it $resources) | nindent 8 }}
       containers:
@@ -23,11 +25,11 @@
             - |
               trap exit TERM
               until (exec 3<>"/dev/tcp/$HOSTNAME/27017") 2>/dev/null; do sleep 1; done # its first start is over
-              python mongodb_users.py tea={{ $all }} milk={{ $all }} identity=internal-token
+              python mongodb_users.py {{ join " " $kitchen.mongodbUsers }}
               touch /tmp/users-made
               sleep infinity & wait
           startupProbe: { exec: { command: [test, -e, /tmp/users-made] }, periodSeconds: 2, failureThreshold: 150 }
           volumeMounts: {{- include "teapot.mounts" . | nindent 12 }}
       volumes:
-        {{- include "teapot.volumes" (list . "mongodb-root" "mongodb-tea" "mongodb-milk" "mongodb-identity") | nindent 8 }}
+        {{- include "teapot.volumes" $secrets | nindent 8 }}
 {{- end }}

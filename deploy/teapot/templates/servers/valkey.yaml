@@ -1,11 +1,14 @@
 {{- $it := list . "valkey" }}
 {{- if include "teapot.runs" $it }}
 {{- $resources := .Values.valkey.resources }}
+{{- $kitchen := include "teapot.kitchen" . | fromJson }}
+{{- $secrets := list . "valkey-admin" "valkey-gateway" }}
+{{- range $kitchen.services }}{{ $secrets = append $secrets (print "valkey-" .) }}{{ end }}
 {{ include "teapot.stateful" (append $it 6379) }}
       initContainers:
         - name: users
           {{- include "teapot.container" (list . "gateway" $resources) | nindent 10 }}
-          command: [sh, -ec, python -m teapot_runtime.valkey_users /secrets > /tmp/users.conf]
+          command: [sh, -ec, "python -m teapot_runtime.valkey_users /secrets {{ join " " $kitchen.valkeyUsers }} > /tmp/users.conf"]
           volumeMounts: {{- include "teapot.mounts" . | nindent 12 }}
       containers:
         - name: valkey
@@ -21,5 +24,5 @@
             {{- include "teapot.mounts" . | nindent 12 }}
             - { name: data, mountPath: /data }
       volumes:
-        {{- include "teapot.volumes" (list . "valkey-admin" "valkey-gateway" "valkey-tea" "valkey-milk" "valkey-identity") | nindent 8 }}
+        {{- include "teapot.volumes" $secrets | nindent 8 }}
 {{- end }}
