@@ -112,7 +112,7 @@ def text(name: str, command: Sequence[str], document: Document | None = None, do
         return head + _WITHOUT_A_DOCUMENT
     parts, room = [head], _toml.MAX_BYTES // 2  # the other half is for the user's own changes
     for number, operation in enumerate(document.operations):
-        part = "\n".join(["", *_request(operation, operations), ""])
+        part = "\n".join(["", *_request(operation), ""])
         if number == MAX_LISTED or (room := room - len(part.encode())) < 0:
             parts.append(f"\n# The document has {len(document.operations) - number} more operations.\n")
             break
@@ -123,15 +123,19 @@ def text(name: str, command: Sequence[str], document: Document | None = None, do
     )
 
 
-def _request(operation: Operation, operations: Sequence[Operation]) -> Iterator[str]:
+def _request(operation: Operation) -> Iterator[str]:
     yield _comment(f"{operation}: {operation.summary}" if operation.summary else str(operation))
-    if operation not in operations:
-        yield "# Left out: the gateway answers this path itself."
-        return
     keys: dict[str, Any] = {"method": operation.method, "path": operation.path}
+    if _is_the_gateways(operation.path):
+        yield "# The gateway answers this path itself, so it is tried only straight at the service."
+        keys["service"] = "api"
     if operation.public:
         keys["public"] = True  # of this one path: a prefix could open other operations too
-    elif "{" in operation.template and re.fullmatch(PLAIN_PATH, prefix := _before_parameters(operation), re.ASCII):
+    elif (
+        "service" not in keys
+        and "{" in operation.template
+        and re.fullmatch(PLAIN_PATH, prefix := _before_parameters(operation), re.ASCII)
+    ):
         keys["prefix"] = prefix
     if operation.json is not None:
         keys["json"] = operation.json
@@ -144,6 +148,8 @@ def _request(operation: Operation, operations: Sequence[Operation]) -> Iterator[
         yield _comment(f"The document asks for: {', '.join(operation.scopes)}. Add `roles` if these are roles.")
     if "{" in operation.template:
         yield "# Write values into `path` that your service knows."
+        if operation.public:
+            yield "# Only this one path is public. A `prefix` would open every path below it."
     lines = ["[[requests]]", *(f"{key} = {_value(value)}" for key, value in keys.items())]
     if operation.method not in SAFE_METHODS:
         lines = [

@@ -158,7 +158,7 @@ def test_a_planted_cost_of_five_percent_is_found(system):
 def test_cold_internal_tokens_are_exchanged_for_each_request_and_each_hop(system):
     cold = Subject(configuration="internal-token", cache=False)
     jobs = [Job(scenario="saturation", users=1, count=10), Job(scenario="visit", users=1, count=10)]
-    with system.variants(native._variant(cold)), closing(KeycloakCalls(system.metrics_url("keycloak"))) as calls:
+    with system.variants(native.variant(cold)), closing(KeycloakCalls(system.metrics_url("keycloak"))) as calls:
         targets = {cold: target(system, "internal-token-uncached")}
         greeting, visit = measure([Step(cold, job, 1) for job in jobs], targets, calls)
     # Each exchange asks Keycloak about the user. A visit has three: two at the gateway, and tea's for milk.

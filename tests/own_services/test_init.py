@@ -77,6 +77,7 @@ def test_only_what_the_document_calls_public_is_public(init):
     assert {each.path: each.public for each in init(with_paths(paths)).requests} == {
         "/silent": False,
         "/optional": True,
+        "/healthz": False,
     }
 
 

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 from rich.console import Console
 
-from teapot_cli._project import read_project
+from teapot_cli._project import KITCHEN, read_project
 from teapot_cli.commands.output import output_folder
 from teapot_cli.configuration import configuration, configurations, is_file
 from teapot_cli.errors import TeapotError
@@ -63,7 +63,7 @@ def bench(
     try:
         if redraw:
             _report(files.load(redraw), output_folder(out or (redraw if redraw.is_dir() else redraw.parent)))
-        elif own and (locustfile or not own.demo):
+        elif own and (locustfile or own.file != KITCHEN):
             from teapot_cli.measuring._own_bench import OwnBench
 
             measured = OwnBench(own, None if names == ["all"] else names, locustfile)

@@ -143,7 +143,8 @@ def attempt(case: Case, lab: AccountLab, place: Place, request: Request) -> Tria
 
 
 def _is_refused(good: int, bad: int) -> bool:
-    return is_refusal(bad, [good]) or bad == 400 != good
+    """Some libraries treat a bad token as invalid input."""
+    return is_refusal(bad, [good]) or (bad in (400, 422) and bad != good)
 
 
 def _after_the_leeway(door: _Door) -> int:

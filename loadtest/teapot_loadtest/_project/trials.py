@@ -47,7 +47,8 @@ class Trial:
 
 
 def is_error(status: int) -> bool:
-    return status == NO_ANSWER or status >= 500
+    """A rate limit's 429 says as little about a guard as a crash does."""
+    return status in (NO_ANSWER, 429) or status >= 500
 
 
 def is_success(status: int) -> bool:
@@ -129,9 +130,10 @@ NOBODY_MAY = Rule(
 )
 ERROR = Rule(
     "error",
-    "A request gets a server error or no answer",
+    "A request gets a server error, a 429 or no answer",
     "A request is served or refused. A missing or bad token gets 401 (RFC 6750 §3.1).",
-    "`teapot logs` shows the error. Catch every error of the token library, also that for an unknown key.",
+    "`teapot logs` shows the error. Catch every error of the token library, also that for an unknown key. "
+    "Raise a rate limit for the check.",
 )
 NOT_TESTED = Rule(
     "not-tested",

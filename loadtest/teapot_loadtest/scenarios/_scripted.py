@@ -103,7 +103,7 @@ class Scripted(TeapotUser):
         model.host = self.gateway  # read when the user is made
         ended: BaseException = StopUser()
         try:
-            self._signed_in(model(environment)).run()
+            self._signed_in(model(environment)).run()  # type: ignore[no-untyped-call]
         except Exception as error:
             ended = error
         while not self._is_stopping:  # it has ended early, so each further operation fails
@@ -113,8 +113,9 @@ class Scripted(TeapotUser):
     def _signed_in(self, user: HttpUser | FastHttpUser) -> User:
         send, start = user.client.request, user.on_start
 
-        def request(*arguments: Any, headers: dict[str, str] | None = None, **options: Any) -> Any:
-            return send(*arguments, headers=self.login.headers | dict(headers or {}), **options)
+        def request(*arguments: Any, **options: Any) -> Any:
+            options["headers"] = self.login.headers | dict(options.get("headers") or {})
+            return send(*arguments, **options)
 
         def on_start() -> None:
             start()
