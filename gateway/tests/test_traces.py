@@ -201,7 +201,7 @@ def test_a_collector_that_never_answers_holds_up_no_request_and_no_stop(folder, 
         with Gateway(folder, open_gateway(upstream, log_requests=False)) as gateway:
             with_a_full_queue = ask(3000)
             assert "Queue full" in gateway.log.read_text()
-            assert ask(3000) < with_a_full_queue + 2_000_000  # That many spans would take over 7 MB.
+            assert ask(3000) < with_a_full_queue + 2_000_000
             assert len(gateway.log.read_text().splitlines()) < 20
             gateway.process.terminate()
             gateway.process.wait(20)  # The SDK by itself waits for 30 seconds, and its flush for an hour.

@@ -34,9 +34,9 @@ def _step(tracer: trace.Tracer, name: str, kind: trace.SpanKind) -> Iterator[Non
         try:
             yield
         except Exception as error:
-            code = getattr(error, "code", None)
+            code, status = getattr(error, "code", None), getattr(error, "status", None)
             step.set_attribute("error.type", code[:64] if isinstance(code, str) else type(error).__name__)
-            if getattr(error, "status", 500) >= 500:  # A refusal is the step's answer, not its failure.
+            if status not in range(400, 500):  # A refusal is the step's answer, not its failure.
                 step.set_status(trace.StatusCode.ERROR)
             raise
 
