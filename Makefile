@@ -4,7 +4,7 @@ BIN := .venv/bin
 export PATH := $(CURDIR)/$(BIN):$(PATH)
 IN_TWO := --numprocesses 2 --dist loadgroup
 
-.PHONY: help up down compose-up compose-down status test test-slow test-release test-long lint bench check bench-peers faults constraints
+.PHONY: help up down compose-up compose-down status test test-slow test-release test-long lint bench check bench-peers faults generate constraints
 
 help: ## List these targets
 	@awk -F ':.*## ' '/^[a-z-]+:.*## / { printf "  make %-13s %s\n", $$1, $$2 }' Makefile
@@ -56,6 +56,9 @@ bench-peers: .venv/installed ## Measure the gateway beside Envoy, HAProxy, oauth
 
 faults: .venv/installed ## Kill and freeze each part under load, and count the damage
 	$(BIN)/teapot faults $(ARGS)
+
+generate: .venv/installed ## Write docker-compose.yml and the chart's data anew, after an edit to kitchen.toml or a configuration
+	@$(BIN)/python -m teapot_cli._containers
 
 constraints: .venv/dev ## Pin the dependencies anew, keeping the pins that still fit
 	$(BIN)/uv pip compile --quiet --universal --python-version 3.11 --no-header --no-annotate --no-config \
