@@ -27,6 +27,12 @@ def axe_source():
     return source.read_text(encoding="utf-8")
 
 
+def kitchen_routes(system, stack):
+    """For a test's own gateway in front of that stack's services."""
+    services = {"/api/teas": "tea", "/api/cups": "tea", "/api/milk": "milk"}
+    return [{"prefix": prefix, "upstream": system.url(stack, service)} for prefix, service in services.items()]
+
+
 class Tab:
     def __init__(self, page, url):
         self.page, self.url = page, url
@@ -79,8 +85,29 @@ class Tab:
     def hops(self):
         return self.page.get_by_role("list", name="Hops").locator("> li")
 
+    @property
+    def dialog(self):
+        return self.page.get_by_role("dialog")
+
+    def form(self, verb):
+        return self.page.get_by_role("form", name=verb, exact=True)
+
+    def cancel(self, verb):
+        self.form(verb).get_by_role("button", name="Cancel").click()
+
+    def hold(self, method, pattern):
+        """Make the next such request slow. Gives a function that waits for it, and lets it go on."""
+        held = []
+        self.page.route(pattern, lambda r: held.append(r) if r.request.method == method and not held else r.fallback())
+
+        def release():
+            wait_until(lambda: self.page.wait_for_timeout(20) or held)
+            held[0].continue_()
+
+        return release
+
     def confirm(self, verb):
-        self.page.get_by_role("dialog").get_by_role("button", name=verb, exact=True).click()
+        self.dialog.get_by_role("button", name=verb, exact=True).click()
 
     def give_password(self, username, password=DEMO_PASSWORD):
         """Fill in Keycloak's form."""

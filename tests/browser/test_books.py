@@ -1,7 +1,6 @@
 """Recipe books, teams and organisations. The controls on show come from each reply's links."""
 
 import re
-import secrets
 
 import pytest
 from playwright.sync_api import expect
@@ -12,15 +11,8 @@ pytestmark = pytest.mark.slow
 
 
 @pytest.fixture
-def name(api):
-    """An unused name. What `privileged` made under it is deleted afterwards."""
-    name = f"page {secrets.token_hex(4)}"
-    yield name
-    for stack in ("policy", "opa"):
-        for kind in ("books", "teams", "organisations"):
-            for group in api(stack, "GET", f"/api/{kind}?limit=100", user="privileged").json()["items"]:
-                if group["name"].startswith(name):
-                    api(stack, "DELETE", f"/api/{kind}/{group['id']}", user="privileged")
+def name(group_name):
+    return group_name
 
 
 def create(tab, kind, name):
@@ -78,6 +70,7 @@ def test_a_book_is_shared_and_its_controls_follow_the_role(visit, new_user, name
     expect(owner.outcome).to_contain_text("is now guest")
     theirs.button("Brew <i>Morning</i>").click()
     expect(theirs.outcome).to_contain_text("You may not do that")
+    expect(theirs.button("Brew <i>Morning</i>")).to_have_count(0)
 
     theirs.button(f"Leave {name}").click()
     theirs.confirm("Leave")
@@ -114,7 +107,8 @@ def test_an_organisation_with_a_team_and_its_books_on_a_phone(visit, name):
     tab.button("Withdraw the invitation for guest").click()
     expect(tab.card("Invitations")).to_contain_text("No invitation is open")
 
-    tab.page.get_by_role("main").get_by_role("link", name="Recipe books").click()
+    for above in (f"{name} team", name, "Recipe books"):
+        tab.page.locator(".heading").get_by_role("link", name=above, exact=True).click()
     expect(tab.card("Teams")).to_contain_text(f"{name} team")
     assert tab.audit() == []
     create(tab, "recipe book", f"{name} of my own")

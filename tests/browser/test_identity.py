@@ -1,9 +1,7 @@
 """The administrator's pages of the configuration `internal-token`, second factors and brokering."""
 
 import re
-import secrets
 import time
-from contextlib import ExitStack
 
 import pytest
 from cryptography.hazmat.primitives.asymmetric import ec
@@ -23,31 +21,8 @@ STACK = "internal-token"
 
 
 @pytest.fixture
-def identity(api):
-    return lambda method, path, **options: api(STACK, method, f"/api/identity{path}", **options)
-
-
-@pytest.fixture
-def name(identity):
-    """An unused name for a user and a role. Whatever took it is deleted afterwards."""
-    name = f"page-{secrets.token_hex(4)}"
-    yield name
-    for user in identity("GET", f"/users?search={name}").json()["items"]:
-        identity("DELETE", f"/users/{user['id']}")
-    identity("DELETE", f"/roles/{name}")
-
-
-@pytest.fixture
-def restored(identity):
-    """`restored(path)` reads a setting, and puts it back after the test."""
-    with ExitStack() as stack:
-
-        def read(path):
-            before = identity("GET", path).json()
-            stack.callback(lambda: identity("PUT", path, json=before).raise_for_status())
-            return before
-
-        yield read
+def name(account_name):
+    return account_name
 
 
 def test_an_administrator_makes_a_role_and_a_user_then_locks_them(visit, system, name):
@@ -181,7 +156,10 @@ def test_revoke_everything_asks_everyone_for_their_password_again(own_stack, vis
     for tab in (other, office):
         tab.provoke(401)
     office.button("Rotate").click()
-    expect(office.card("Keys that sign internal tokens")).to_contain_text("next")
+    keys = office.card("Keys that sign internal tokens")
+    expect(keys).to_contain_text("next")
+    expect(keys).not_to_contain_text("next")
+    expect(keys).to_contain_text(re.compile(r"Signs from .*\d until .*Published until .*retiring"))
     office.button("Revoke everything").click()
     office.confirm("Revoke")
     expect(office.button("Sign in again")).to_be_visible()

@@ -149,7 +149,7 @@ def test_bad_input_is_explained_and_loses_nothing(visit, api, jug, tea_name):
 
     tab.link("Add a tea").click()
     tab.field("Description").fill("Kept")
-    for name, reason in [(taken.upper(), "412"), ("..", "cannot be"), ("x" * 101, "100"), ("a/b", "cannot be")]:
+    for name, reason in [(taken.upper(), "already"), ("..", "cannot be"), ("x" * 101, "100"), ("a/b", "cannot be")]:
         tab.field("Name").fill(name)
         tab.button("Add to the shelf").click()
         expect(tab.alert).to_contain_text(reason)
@@ -166,6 +166,7 @@ def test_a_service_that_is_away_gives_a_plain_message_and_keeps_what_was_typed(v
     try:
         assert tab.order("sencha", milk=True) == 503
         expect(tab.alert).to_contain_text("A service is unavailable")
+        expect(tab.hops.last).to_have_text(re.compile("milk.*no answer"))
         tab.page.reload()
         expect(tab.card("The milk jug").get_by_role("alert")).to_contain_text("A service is unavailable")
         expect(tab.field("Tea")).to_have_value("sencha")
@@ -212,7 +213,7 @@ def test_the_keyboard_is_enough(visit, api, tea_name):
     keyboard.press("Tab")
     keyboard.type(name + "\n")
     press(tab.button("Delete"))
-    expect(tab.button("Cancel")).to_be_focused()
+    expect(tab.page.get_by_role("dialog").get_by_role("button", name="Cancel")).to_be_focused()
     keyboard.press("Escape")
     expect(tab.button("Delete")).to_be_focused()
     assert api("none", "GET", f"/api/teas/{quote(name)}").status_code == 200

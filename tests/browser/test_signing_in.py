@@ -8,6 +8,7 @@ from urllib.parse import parse_qs, urlsplit
 import pytest
 from playwright.sync_api import expect
 
+from teapot_cli.configuration import configurations
 from tests.browser.tab import JWT
 
 SECURED = ["client", "resource-server"]
@@ -150,18 +151,6 @@ def test_two_tabs_renew_their_tokens_before_they_expire(visit, new_client):
     assert [first.order("sencha"), second.order("sencha")] == [201, 201]
 
 
-@pytest.mark.parametrize("stack", SECURED)
-def test_signing_out_in_one_tab_shows_in_the_other(visit, stack):
-    first = visit(stack).sign_in("user")
-    second = visit(stack, beside=first).expect_signed_in("user")
-    assert second.order("sencha") == 201
-
-    first.sign_out()
-    expect(second.alert).to_contain_text("Your sign-in has ended")
-    second.provoke(401)
-    assert second.order("sencha") == 401
-
-
 @pytest.mark.parametrize("stack", [*SECURED, pytest.param("introspection", marks=pytest.mark.slow)])
 def test_a_login_that_ends_in_mid_use_keeps_what_was_typed(visit, admin, new_user, new_client, tea_name, stack):
     user, name = new_user("realm:tea_admin"), tea_name(stack)
@@ -186,17 +175,24 @@ def test_a_login_that_ends_in_mid_use_keeps_what_was_typed(visit, admin, new_use
     expect(tab.title).to_have_text(name)
 
 
-def test_one_sign_in_serves_every_configuration(visit, system):
-    tab = visit("resource-server").sign_in("tea-admin")
-    for stack in ("client", "introspection", "internal-token", "policy", "opa", "none"):
+def test_one_sign_in_and_the_page_go_through_every_configuration(visit, system):
+    tab = visit("internal-token", "/identity").sign_in("tea-admin")
+
+    def switch_to(stack):
         tab.page.get_by_role("button", name="Configuration").click()
+        expect(tab.page.get_by_role("navigation", name="Configurations")).to_contain_text("its own shelf")
         tab.page.get_by_role("link", name=re.compile(f"^{stack} ")).click()
-        expect(tab.page).to_have_url(system.url(stack) + "/")
-        if stack != "none":
-            tab.expect_signed_in("tea-admin")
-        tab.turn_to("sencha")
+
+    switch_to("none")
+    expect(tab.page).to_have_url(system.url("none") + "/")  # It has no /identity.
     expect(tab.page.get_by_role("note")).to_contain_text("Security is off")
     expect(tab.button("Sign in")).to_have_count(0)
+    tab.turn_to("sencha").link("sencha").click()
+    for stack in [name for name in configurations() if name != "none"]:
+        switch_to(stack)
+        expect(tab.page).to_have_url(system.url(stack) + "/teas/sencha")
+        tab.expect_signed_in("tea-admin")
+        expect(tab.card("In the tin")).to_be_visible()
 
 
 def test_a_reload_stays_signed_in_where_frames_get_no_cookies(visit):

@@ -134,7 +134,7 @@ function Delete({ group, address, resource }: Props) {
         class="danger"
         action={remove}
         reread={resource.reread}
-        confirm={{ title: `Delete ${group.name}?`, consequence: consequenceOf(group), verb: "Delete" }}
+        confirm={{ title: `Delete ${visible(group.name)}?`, consequence: consequenceOf(group), verb: "Delete" }}
       >
         Delete this {group.kind}
       </Button>

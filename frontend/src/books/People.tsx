@@ -18,6 +18,12 @@ interface Member {
   etag: string;
 }
 
+const INSIDE = {
+  organisation: "Roles in its teams stay. ",
+  team: "Personal roles in its books stay. ",
+  book: "",
+};
+
 export function People({ group, address, changed }: GroupProps) {
   const pages = usePages<Member>(`${address}/members?limit=20`, { quiet: true });
   const addressOf = (member: Member) => address + url`/members/${member.subject}`;
@@ -26,14 +32,17 @@ export function People({ group, address, changed }: GroupProps) {
   const whatStays = ({ remaining }: Member) =>
     remaining?.length ? `This access stays: ${describeAll(remaining)}.` : undefined;
 
+  async function reread() {
+    if (await changed()) await pages.refresh();
+  }
   async function give(member: Member, role: string) {
     await call("PUT", addressOf(member), { body: { role }, tag: member.etag });
-    if (await changed()) await pages.refresh();
+    await reread();
     return `${member.name} is now ${role}. ${whatStays(member) ?? ""}`;
   }
   async function remove(member: Member) {
     await call("DELETE", addressOf(member), { tag: member.etag });
-    if (await changed()) await pages.refresh();
+    await reread();
     const stays = whatStays(member);
     if (stays) return `${isMe(member) ? "You have" : `${member.name} has`} no personal role here now. ${stays}`;
     return isMe(member) ? `You left ${group.name}.` : `Removed ${member.name}.`;
@@ -58,16 +67,16 @@ export function People({ group, address, changed }: GroupProps) {
                     role={member.role}
                     roles={may("PUT", addressOf(member)) ? member.assignable : []}
                     give={(role) => give(member, role)}
-                    reread={pages.reread}
+                    reread={reread}
                   />
                   {may("DELETE", addressOf(member)) && (
                     <Button
                       label={title}
                       action={() => remove(member)}
-                      reread={pages.reread}
+                      reread={reread}
                       confirm={{
                         title: `${title}?`,
-                        consequence: whatStays(member) ?? "Coming back takes a new invitation.",
+                        consequence: whatStays(member) ?? `${INSIDE[group.kind]}Coming back takes a new invitation.`,
                         verb,
                       }}
                     >

@@ -21,7 +21,7 @@ interface Brew {
 const BREWS_SHOWN = 5;
 const NEW = "new";
 
-export function Recipes({ address, may }: GroupProps) {
+export function Recipes({ address, may, changed }: GroupProps) {
   const list = `${address}/recipes`;
   const seesBrews = may("GET", `${address}/brews`);
   const pages = usePages<Recipe>(`${list}?limit=9`, { quiet: true });
@@ -76,7 +76,7 @@ export function Recipes({ address, may }: GroupProps) {
                 <p class="prose">{recipe.notes}</p>
                 <div class="row">
                   {mayHere("POST", `${addressOf(recipe)}/brews`) && (
-                    <Button class="primary" label={`Brew ${recipe.name}`} action={() => brew(recipe)}>
+                    <Button class="primary" label={`Brew ${recipe.name}`} action={() => brew(recipe)} reread={changed}>
                       <Icon name="cup" />
                       Brew
                     </Button>

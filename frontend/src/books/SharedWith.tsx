@@ -33,9 +33,12 @@ export function SharedWith({ group, address, changed }: GroupProps) {
   const may = offers(pages.reply?.headers);
   const owner = group.parent_name;
 
+  async function reread() {
+    if (await changed()) await pages.refresh();
+  }
   async function change(method: "PUT" | "DELETE", team: string, options: CallOptions) {
     await call(method, addressOf(team), options);
-    if (await changed()) await pages.refresh();
+    await reread();
   }
   async function give({ team, etag }: Share, role: string) {
     await change("PUT", team, { body: { role }, tag: etag });
@@ -78,10 +81,10 @@ export function SharedWith({ group, address, changed }: GroupProps) {
                     role={share.role}
                     roles={may("PUT", addressOf(share.team)) ? ROLES : []}
                     give={(role) => give(share, role)}
-                    reread={pages.reread}
+                    reread={reread}
                   />
                   {may("DELETE", addressOf(share.team)) && (
-                    <Button label={`Remove ${name}`} action={() => remove(share)} reread={pages.reread}>
+                    <Button label={`Remove ${name}`} action={() => remove(share)} reread={reread}>
                       Remove
                     </Button>
                   )}

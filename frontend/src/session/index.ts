@@ -27,6 +27,7 @@ export interface Session {
   ended?: { reason?: string };
   /** Another tab or window has signed out, or signed in. */
   elsewhere?: boolean;
+  /** How the last sign-out went, while nobody is signed in. */
   logout?: Logout;
   /** Why signing in failed. */
   problem?: Problem;
@@ -39,7 +40,9 @@ const otherTabs = new BroadcastChannel("teapot.session.v2");
 let login: Login | undefined;
 /** Counts the changes of user, so that a slow answer about the last one is not taken for news. */
 let turn = 0;
+let rejoining = false;
 
+export const acknowledge = () => session.set({ ...session.value, elsewhere: false });
 export const whyEnded = ({ reason }: { reason?: string }) => reason ?? "It expired, or it was ended elsewhere.";
 export const subject = () => session.value.me?.subject ?? null;
 export const kept = <T>(name: string): Slot<T> => slot(subject(), name);
@@ -119,16 +122,21 @@ function endsSession(error: unknown): error is Problem {
 }
 
 async function follow(theirs: string | null): Promise<void> {
-  if (!theirs || (session.value.me && theirs !== subject())) forgetAll();
-  if (session.value.me && theirs !== subject()) {
+  const replaced = session.value.me !== null && theirs !== subject();
+  if (replaced || !theirs) forgetAll();
+  if (replaced) {
     become(null, { elsewhere: true });
     await login?.forget();
   }
   if (theirs && (!session.value.me || session.value.ended)) await rejoin();
 }
 
+/** One at a time: a second would drop the tokens that the first has just got. */
 async function rejoin(): Promise<void> {
+  if (rejoining) return;
+  rejoining = true;
   if (await login?.rejoin().catch(() => false)) await ask();
+  rejoining = false;
 }
 
 /** No answer is no verdict. `reason` is what an earlier refusal has said. */

@@ -17,7 +17,10 @@ let mayLeave = leftFor === null;
 
 export async function stepUp(demand: Demand, method: Method = "GET"): Promise<void> {
   sessionStorage.setItem(LEFT_FOR, method);
-  await signIn(demand);
+  await signIn(demand).catch((error: unknown) => {
+    sessionStorage.removeItem(LEFT_FOR);
+    throw error;
+  });
 }
 
 export async function followChallenge(demand: Demand, method: Method): Promise<void> {

@@ -116,7 +116,10 @@ export function tokenLogin(config: Config, changed: () => void): Login {
     try {
       // Asked first, so that a provider that is away is an error at once and not a frame that never answers.
       await manager.metadataService.getMetadata();
-      hold(await manager.signinSilent());
+      const fresh = await manager.signinSilent();
+      // Another tab may have begun to sign out in the meantime.
+      if (logout() === "unfinished") await forget();
+      else hold(fresh);
     } catch (error) {
       if (!needsPerson(error)) throw explain(error);
       sessionStorage.removeItem(WAS_SIGNED_IN);

@@ -1,5 +1,5 @@
 import { config } from "../config";
-import { session, signIn, signOut, whyEnded } from "../session";
+import { acknowledge, session, signIn, signOut, whyEnded } from "../session";
 import { useStore } from "../store";
 import { Button } from "../ui/Button";
 import { Failure } from "../ui/Failure";
@@ -27,7 +27,11 @@ export function SessionNotices() {
   }
   if (elsewhere) {
     return (
-      <Notice title={me ? `You are now signed in as ${me.name}.` : "You are signed out."} role="alert">
+      <Notice
+        title={me ? `You are now signed in as ${me.name}.` : "You are signed out."}
+        role="alert"
+        control={<Button action={acknowledge}>OK</Button>}
+      >
         That was done in another tab or window.
       </Notice>
     );

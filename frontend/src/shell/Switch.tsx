@@ -54,7 +54,7 @@ export function Switch() {
           ))}
         </ul>
         <small>
-          These are running now. Each has its own shelf and its own jug.{" "}
+          Each configuration has its own shelf and its own jug.{" "}
           {signedIn ? "Your sign-in goes with you." : "You may have to sign in there."}
         </small>
       </nav>

@@ -10,8 +10,8 @@ interface Props {
   describedBy?: string;
   /** For what cannot be undone: asked before the action runs. */
   confirm?: Question;
-  /** Reads what the action is about anew, after somebody else has changed it. */
-  reread?: () => Promise<void>;
+  /** Reads what the action is about anew, after a refusal that shows it to be out of date. */
+  reread?: () => Promise<unknown>;
   children: ComponentChildren;
 }
 
@@ -24,7 +24,7 @@ interface Question {
 export function Button({ action, class: className, label, describedBy, confirm, reread, children }: Props) {
   const { busy, run } = useAction((problem) => {
     announce(problem);
-    if (problem.status === 412) reread?.().catch(() => undefined);
+    if ([403, 404, 409, 412].includes(problem.status)) reread?.().catch(() => undefined);
   });
   const [asking, setAsking] = useState(false);
   const answer = (yes: boolean) => {
