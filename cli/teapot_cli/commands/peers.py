@@ -30,12 +30,15 @@ def peers(
     users: Annotated[int, typer.Option(min=1, max=5000, help="The crowd; one user is always measured too.")] = 1000,
     rounds: Annotated[int, typer.Option(min=1, max=100)] = 9,
     seconds: Annotated[int, typer.Option(min=1, max=60, help="Of each gateway's load in a round.")] = 1,
-    jvm_warm_up: Annotated[int, typer.Option(min=0, max=3600, help="CPU seconds of load before Spring counts.")] = 120,
+    jvm_warm_up: Annotated[int, typer.Option(min=0, max=3600, help="The most seconds for Spring to settle.")] = 900,
     soak: Annotated[int, typer.Option(min=0, help="Requests to watch our memory over; 0 for none.")] = 1_000_000,
     stored_logins: Annotated[
         int, typer.Option(min=0, max=1_000_000, help="Sessions in the full store, 5 kB each; 0 for none.")
     ] = 100_000,
     data_dir: DataDir = None,
+    only_workloads: Annotated[
+        bool, typer.Option("--only-workloads", help="Only the four workloads, with bearer tokens.")
+    ] = False,
 ) -> None:
     """Measure the gateway beside other gateways, each on one core. Fails if a request did."""
     from teapot_loadtest import peers as comparison
@@ -49,7 +52,7 @@ def peers(
         except comparison.PeerError as error:
             say(f"Leaving HAProxy out: {error}")
             chosen = tuple(name for name in chosen if name != "haproxy")
-    plan = comparison.Plan(chosen, users, rounds, seconds, jvm_warm_up, soak, stored_logins)
+    plan = comparison.Plan(chosen, users, rounds, seconds, jvm_warm_up, soak, stored_logins, only_workloads)
     out, system = output_folder(out), System(data_dir, say=say)
     interrupt_on_termination()
     try:

@@ -22,9 +22,10 @@ class Plan:
     users: int = 1000
     rounds: int = 9
     seconds: int = 1
-    jvm_warm_up_seconds: int = 120
+    jvm_warm_up_seconds: int = 900  # at most
     soak_requests: int = 1_000_000  # 0 leaves the soak out
     stored_logins: int = 100_000  # 0 leaves the full store out
+    only_workloads: bool = False
 
     @property
     def crowds(self) -> list[int]:
@@ -107,6 +108,10 @@ class Series:
         """For each round in which the two took turns, the ratio of their rates."""
         return [ours.rate / max(theirs.rate, 1) for ours, theirs in zip(self.samples, other.samples, strict=False)]
 
+    def times_as_fast_by_cpu(self, other: "Series") -> list[float]:
+        """The same by CPU time per request, which holds also where something else set the rate."""
+        return [1 + extra for extra in other.extra_cpu(self)]
+
     def extra_cpu(self, baseline: "Series") -> list[float]:
         """For each round in which the two took turns, the share by which a request costs more here."""
         pairs = zip(self.samples, baseline.samples, strict=False)
@@ -145,6 +150,7 @@ class Results:
     stores: list[StoreComparison] = field(default_factory=list)
     workloads: list[Series] = field(default_factory=list)  # in turns, too
     request_logs: bool = True  # absent from the files of release 0.1, which measured with logs off
+    not_settled: list[str] = field(default_factory=list)  # gateways to which no ratio is given
 
     @property
     def measured(self) -> list[Series]:

@@ -2,17 +2,16 @@
 
 import random
 import tempfile
-import threading
 import time
 from collections.abc import Callable, Mapping, Sequence
-from concurrent.futures import ThreadPoolExecutor
 from contextlib import closing
 from pathlib import Path
 
 from teapot_loadtest.keycloak import KeycloakAdmin
 from teapot_loadtest.peers import contenders, endurance, overhead, tools
+from teapot_loadtest.peers._settling import SAMPLE_SECONDS, settle
 from teapot_loadtest.peers.contenders import Contender
-from teapot_loadtest.peers.load import load, require_guarded
+from teapot_loadtest.peers.load import Load, load, require_guarded
 from teapot_loadtest.peers.realm import Realm, temporary_realm
 from teapot_loadtest.peers.results import (
     CACHE_OFF,
@@ -23,6 +22,7 @@ from teapot_loadtest.peers.results import (
     Entry,
     Plan,
     Results,
+    Sample,
     Series,
 )
 from teapot_loadtest.peers.rig import Rig, two_cores
@@ -39,6 +39,7 @@ _GATEWAYS = {
     "haproxy": contenders.haproxy,
 }
 PEERS = tuple(name for name in _GATEWAYS if name != OURS)
+_JVM = "spring"
 _CLOSE_SECOND = 0.85  # a session store this near to its gateway's best stays in, since a short trial can err
 
 
@@ -80,35 +81,27 @@ def measure(results: Results, programs: Mapping[str, Tool], keycloak: KeycloakAd
         ):
             say("Starting the gateways")
             rig.values["users"] = plan.users
-            field = _start(rig, realm)
+            field = _start(rig, realm, plan)
             field = _drop_slow_stores(rig, field, results)
             say(f"Signing in {plan.users:,} users, and warming up")
-            _sign_in_and_warm_up(rig, realm, field, results)
+            realm.sign_in(field, plan.users)
+            _warm_up(rig, field, results, say)
             say("Comparing the gateways under each workload, in turns")
             _workloads(rig, field, results)
-            _rounds(rig, field, results, say)
-            say("Comparing our gateway with its peers, in turns")
-            _beside_peers(rig, field, results)
-            say("Comparing it with mode none, in turns")
-            by_entry = {one.entry: one for one in field}
-            ours = by_entry[Entry(OURS, "cookie")]
-            overhead.compare_with_none(rig, by_entry[Entry(OURS, "bearer")], ours, results)
-            if plan.soak_requests:
-                say(f"Watching memory over {plan.soak_requests:,} requests")
-                endurance.soak(rig, ours, results)
-            if plan.stored_logins:
-                say(f"Filling the store with {plan.stored_logins:,} sessions")
-                endurance.compare_stores(rig, ours, results)
+            if not plan.only_workloads:
+                _bare_gets(rig, field, results, say)
             results.complete = True
     finally:
         results.seconds = time.monotonic() - start
 
 
-def _start(rig: Rig, realm: Realm) -> list[Contender]:
+def _start(rig: Rig, realm: Realm, plan: Plan) -> list[Contender]:
     contenders.start_shared(rig)
     field = [one for name, start in _GATEWAYS.items() if name in rig.tools for one in start(rig)]
     for contender in field:
         contender.server.wait()
+    if plan.only_workloads:
+        field = [one for one in field if one.entry.credential == "bearer"]
     realm.sign_in(field, 1)
     for contender in field:
         require_guarded(contender)
@@ -131,27 +124,24 @@ def _drop_slow_stores(rig: Rig, field: Sequence[Contender], results: Results) ->
     return [one for one in field if one.entry not in slow or one.entry.variant == "cookie store"]
 
 
-def _sign_in_and_warm_up(rig: Rig, realm: Realm, field: Sequence[Contender], results: Results) -> None:
-    """The JVM needs minutes of load to compile itself, and gets them while the users sign in."""
-    plan, cancelled = results.plan, threading.Event()
-    jvm = [(one, Series(one.entry, 1)) for one in field if one.entry.gateway == "spring"]
+def _warm_up(rig: Rig, field: Sequence[Contender], results: Results, say: Say) -> None:
+    plan = results.plan
+    if jvm := {one.entry: one for one in field if one.entry.gateway == _JVM}:
+        say(f"Loading {_JVM} until its JVM has settled, for at most {plan.jvm_warm_up_seconds} s")
+        workloads = {workload.name: workload for workload in WORKLOADS}
+        # Each workload runs code that the others leave uncompiled.
+        results.warm_up += [
+            Series(entry, plan.users, workload=name)
+            for entry in jvm
+            for name in (workloads if entry.credential == "bearer" else [BARE.name])
+        ]
 
-    def warm_jvm() -> None:
-        # Counted in its own CPU time, since the sign-ins take a part of its core.
-        left, deadline = float(plan.jvm_warm_up_seconds), time.monotonic() + 4 * plan.jvm_warm_up_seconds
-        while jvm and left > 0 and time.monotonic() < deadline and not cancelled.is_set():
-            for contender, series in jvm:
-                series.samples.append(load(rig, contender, 1, min(5, plan.jvm_warm_up_seconds)))
-                left -= series.samples[-1].cpu_seconds
+        def sample(series: Series) -> Sample:
+            with Load(rig, jvm[series.entry], plan.users, SAMPLE_SECONDS, workloads[series.workload]) as running:
+                return running.finish()
 
-    with ThreadPoolExecutor(1) as pool:
-        warming = pool.submit(warm_jvm)
-        try:
-            realm.sign_in(field, plan.users)
-            warming.result()
-        finally:
-            cancelled.set()
-    results.warm_up += [series for _, series in jvm if series.samples]
+        if not settle(results.warm_up, sample, plan.jvm_warm_up_seconds):
+            results.not_settled.append(_JVM)
     for contender in field:
         load(rig, contender, plan.users, 1)
 
@@ -173,6 +163,23 @@ def _workloads(rig: Rig, field: Sequence[Contender], results: Results) -> None:
             take_turns(rig, cells, plan.seconds, workload)
     for contender in references:
         contender.server.stop()
+
+
+def _bare_gets(rig: Rig, field: Sequence[Contender], results: Results, say: Say) -> None:
+    plan = results.plan
+    _rounds(rig, field, results, say)
+    say("Comparing our gateway with its peers, in turns")
+    _beside_peers(rig, field, results)
+    say("Comparing it with mode none, in turns")
+    by_entry = {one.entry: one for one in field}
+    ours = by_entry[Entry(OURS, "cookie")]
+    overhead.compare_with_none(rig, by_entry[Entry(OURS, "bearer")], ours, results)
+    if plan.soak_requests:
+        say(f"Watching memory over {plan.soak_requests:,} requests")
+        endurance.soak(rig, ours, results)
+    if plan.stored_logins:
+        say(f"Filling the store with {plan.stored_logins:,} sessions")
+        endurance.compare_stores(rig, ours, results)
 
 
 def _rounds(rig: Rig, field: Sequence[Contender], results: Results, say: Say) -> None:

@@ -1,11 +1,13 @@
 """A comparison's results as Markdown."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from statistics import median
 
 from teapot_loadtest.peers.load import CONNECTIONS
 from teapot_loadtest.peers.results import CREDENTIALS, OURS, RELAYING, SHIPPED, UNSECURED, Entry, Results, Series, find
 from teapot_loadtest.peers.turns import TURN_SECONDS
+
+_Compare = Callable[[Series, Series], list[float]]
 
 
 def _table(head: Sequence[str], rows: Sequence[Sequence[str]]) -> str:
@@ -35,16 +37,20 @@ def _spread(values: Sequence[float], form: str) -> str:
     return f"{median(values):{form}} ({min(values):{form}} to {max(values):{form}})" if values else ""
 
 
+def _ratio(results: Results, ours: Series, other: Series, compare: _Compare = Series.times_as_fast) -> str:
+    if ours.failed or other.failed:
+        return "requests failed"
+    return "not settled" if other.entry.gateway in results.not_settled else _spread(compare(ours, other), ".2f")
+
+
 def _workloads(results: Results) -> list[str]:
     measured = {(series.entry, series.workload): series for series in results.workloads if series.samples}
     entries = list(dict.fromkeys(entry for entry, _ in measured))
     names = list(dict.fromkeys(name for _, name in measured))
 
-    def ratio(entry: Entry, name: str) -> str:
+    def ratio(entry: Entry, name: str, compare: _Compare) -> str:
         ours, other = measured.get((SHIPPED, name)), measured.get((entry, name))
-        if not (ours and other):
-            return ""
-        return "requests failed" if ours.failed or other.failed else _spread(ours.times_as_fast(other), ".2f")
+        return _ratio(results, ours, other, compare) if ours and other else ""
 
     def cost(entry: Entry, name: str) -> str:
         series = measured.get((entry, name))
@@ -53,7 +59,10 @@ def _workloads(results: Results) -> list[str]:
         waited = median(sample.cpu_seconds / sample.seconds for sample in series.samples) < 0.9
         return f"{series.rate:,.0f}/s{' ‡' * waited}, {series.cpu_us:.0f} µs"
 
-    ratios = [[_name(entry), *(ratio(entry, name) for name in names)] for entry in entries if entry != SHIPPED]
+    ratios, by_cpu = (
+        [[_name(entry), *(ratio(entry, name, compare) for name in names)] for entry in entries if entry != SHIPPED]
+        for compare in (Series.times_as_fast, Series.times_as_fast_by_cpu)
+    )
     costs = [[_name(entry), *(cost(entry, name) for name in names)] for entry in entries]
     if not ratios:
         return []
@@ -61,6 +70,7 @@ def _workloads(results: Results) -> list[str]:
         f"Bearer tokens of {results.plan.users:,} users, with request logs on. "
         f"In turns of {TURN_SECONDS * 1000:.0f} ms, as the median and range of the rounds:",
         _table(["our rate over that of", *names], ratios),
+        _table(["our speed by CPU time over that of", *names], by_cpu),
         _table(["throughput, CPU time a request", *names], costs),
         "‡ The gateway used under 90% of its core, so something else set the rate. Compare by CPU time."
         * any("‡" in cell for row in costs for cell in row),
@@ -87,7 +97,7 @@ def _beside_peers(results: Results) -> str:
     for peer in results.beside_peers:
         ours = find(results.beside_peers, Entry(OURS, peer.entry.credential), peer.users)
         if ours and peer.entry.gateway != OURS:
-            ratios = _spread(ours.times_as_fast(peer), ".2f")
+            ratios = _ratio(results, ours, peer)
             cells.setdefault(_name(peer.entry), {})[peer.entry.credential, peer.users] = ratios
     head = ["our rate over that of", *(f"{credential}, {users:,}" for credential, users in loads)]
     return _table(head, [[name, *(cells[name].get(load, "") for load in loads)] for name in sorted(cells)])
@@ -118,8 +128,13 @@ def markdown(results: Results) -> str:
         "" if results.complete else "**The run was cut short.** These are the figures so far.",
         f"Medians of {plan.rounds} rounds of {plan.seconds} s, {CONNECTIONS} connections, one core for the gateway. "
         f"Measured {results.started} on {results.machine}, in {results.seconds:.0f} s.",
+        *(
+            f"**{name} had not settled** after {plan.jvm_warm_up_seconds} s of load (`--jvm-warm-up`). "
+            "It may be faster than its figures here, so no ratio to it is given."
+            for name in results.not_settled
+        ),
         *_workloads(results),
-        f"A bare GET, with one gateway loaded at a time for {plan.seconds} s:",
+        f"A bare GET, with one gateway loaded at a time for {plan.seconds} s:" if rounds else "",
         _table(head, [_row(series) for series in rounds]),
     ]
     if any(series.limited_by_load for series in rounds):
@@ -131,7 +146,7 @@ def markdown(results: Results) -> str:
         trials = (f"{series.entry} {series.rate:,.0f}/s" for series in results.store_trials)
         parts.append(f"Session stores, tried with one user: {'; '.join(trials)}.")
     for series in results.warm_up:
-        costs = "; ".join(f"{sample.cpu_us:,.0f}" for sample in series.samples)
-        parts.append(f"Warm-up of {series.entry}, in CPU µs/request: {costs}.")
+        if costs := "; ".join(f"{sample.cpu_us:,.0f}" for sample in series.samples):
+            parts.append(f"Warm-up of {series.entry}, {series.workload}, in CPU µs/request: {costs}.")
     parts.append(f"Versions: {'; '.join(f'{name} {version}' for name, version in results.versions.items())}.")
     return "\n\n".join(filter(None, parts)) + "\n"

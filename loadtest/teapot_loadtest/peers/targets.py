@@ -25,11 +25,15 @@ def _judge(title: str, figure: str, met: bool, *evidence: Series) -> Target:
 
 def targets(results: Results) -> list[Target]:
     found: list[Target] = []
+    beside_peers, rounds = (
+        [series for series in among if series.entry.gateway not in results.not_settled]
+        for among in (results.beside_peers, results.rounds)
+    )
     for users in results.plan.crowds:
         for credential in CREDENTIALS:
             load = f"{credential}, {users:,} user{'s' * (users > 1)}"
-            in_turns = _field(results.beside_peers, credential, users)
-            found += [_faster(in_turns, load), _steadier(_field(results.rounds, credential, users), load)]
+            in_turns = _field(beside_peers, credential, users)
+            found += [_faster(in_turns, load), _steadier(_field(rounds, credential, users), load)]
             if credential == "bearer":
                 found.append(_beside_envoy(in_turns, load))
     return [*found, *_memory(results), *_stored_logins(results)]

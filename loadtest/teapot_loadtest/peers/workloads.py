@@ -12,6 +12,7 @@ _BROWSER = (
     "Accept-Encoding: gzip, deflate, br, zstd",
     "Accept-Language: en-GB,en;q=0.9",
     "Connection: keep-alive",
+    "Cookie: _ga=GA1.1.1846203957.1766000000; _ga_7QK2M4X9ZD=GS2.1.s1766000000$o3$g1; consent=all; theme=dark",
     "Referer: http://localhost/teas",
     'Sec-Ch-Ua: "Chromium";v="140", "Not=A?Brand";v="24"',
     "Sec-Ch-Ua-Mobile: ?0",
