@@ -20,7 +20,7 @@ class ProviderExchange:
     def __init__(self, settings: Settings, provider: Provider) -> None:
         self.audiences = sorted({route.exchange_for for route in settings.routes if route.exchange_for})
         options = _credentials(settings.client) if self.audiences else {}
-        size = given(settings.provider).cache_size
+        size, self._leeway = given(settings.provider).cache_size, given(settings.provider).leeway_seconds
         with naming("client.private_key_file"):
             self._exchanges = {
                 audience: TokenExchange(provider, audience=audience, keep_scopes=True, cache_size=size, **options)
@@ -32,7 +32,8 @@ class ProviderExchange:
         try:
             return await self._exchanges[audience].token_for(caller)
         except InvalidToken as refusal:
-            if time.time() < (numeric_date(caller.claims.get("iat")) or 0) + JUST_ISSUED_SECONDS:
+            issued_at = numeric_date(caller.claims.get("iat")) or 0  # by the provider's clock
+            if time.time() < issued_at + self._leeway + JUST_ISSUED_SECONDS:
                 raise  # The next sign-in would be refused too, and the browser would go round in a loop.
             ended = ExchangeRefused(refusal.code, refusal.detail)
             ended.checked, ended.scheme = refusal.checked, refusal.scheme

@@ -4,6 +4,7 @@ import asyncio
 import threading
 import time
 from collections.abc import Awaitable, Callable, Collection
+from contextvars import Context
 
 from teapot_guard import _loops
 from teapot_guard.jws import PublicKey
@@ -43,7 +44,8 @@ class Freshness:
         with self._lock:
             if self._due and (anew or not _loops.is_alive(self._timer)):
                 self.stop_timer()
-                self._timer = asyncio.create_task(self._fetch_in_time())
+                # In the context of the request that came first, every later fetch would join that request's trace.
+                self._timer = asyncio.create_task(self._fetch_in_time(), context=Context())
 
     def stop_timer(self) -> None:
         _loops.cancel_soon(self._timer)

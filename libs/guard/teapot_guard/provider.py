@@ -18,7 +18,7 @@ from urllib.parse import urlsplit
 import httpx
 
 from teapot_guard import jws, reaching
-from teapot_guard._calls import provider_call
+from teapot_guard._calls import observed, provider_call
 from teapot_guard._loops import PoolPerLoop, SingleFlight, cancel
 from teapot_guard._pacing import Backoff, FairQueue
 from teapot_guard._strangers import SeenTokens
@@ -165,8 +165,9 @@ class Provider:
             nonlocal is_sent
             async with self._queue.place(subject):
                 is_sent = True
-                with backoff.attempt(), provider_call(endpoint, form.get("grant_type")):
-                    return await self._send("POST", url, _ERROR_STATUSES.get(endpoint, (400,)), data=form, auth=auth)
+                with backoff.attempt():
+                    sending = self._send("POST", url, _ERROR_STATUSES.get(endpoint, (400,)), data=form, auth=auth)
+                    return await observed(endpoint, form.get("grant_type"), sending)
 
         self._posts.add(task := asyncio.create_task(send()))
         task.add_done_callback(self._forget_post)

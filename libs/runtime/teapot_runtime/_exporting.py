@@ -2,8 +2,11 @@
 
 import logging
 import os
+import re
 import threading
+from contextlib import suppress
 from importlib import import_module
+from importlib.metadata import entry_points
 from typing import Any
 from urllib.parse import urlsplit
 
@@ -17,6 +20,8 @@ _EXPORTERS = {
     "http/protobuf": "opentelemetry.exporter.otlp.proto.http.trace_exporter",
     "grpc": "opentelemetry.exporter.otlp.proto.grpc.trace_exporter",
 }
+# What the SDK takes. It writes any other header to the log, with the key that the header holds.
+_is_header = re.compile(r"""[\w!#$%&'*+.^`|~-]+[ \t]*=[ !#-:<-\[\]-~]*""", re.ASCII).fullmatch
 
 log = logging.getLogger(__name__)
 
@@ -44,6 +49,8 @@ def tracer_provider(service: str, namespace: str, distribution: str) -> trace.Tr
         )
         return None
     exporter = _exporter_class()
+    _check_headers()
+    _check_sampler()
     ours = {"service.name": service, "service.namespace": namespace, "service.version": __version__}
     try:
         # The SDK's own exit handler would wait for up to 30 seconds for a collector that is unavailable.
@@ -86,6 +93,27 @@ def _exporter_class() -> Any:
     except ImportError:
         needed = "opentelemetry-exporter-otlp-proto-grpc"
         raise TracingError(f'{variable}: "grpc" needs the package {needed}; or use "http/protobuf"') from None
+
+
+def _check_headers() -> None:
+    for variable in ("OTEL_EXPORTER_OTLP_HEADERS", "OTEL_EXPORTER_OTLP_TRACES_HEADERS"):
+        if not all(_is_header(header) for each in _value(variable).split(",") if (header := each.strip())):
+            raise TracingError(f"{variable}: must be like name=value,name=value, with each value URL-encoded")
+
+
+def _check_sampler() -> None:
+    """After a mistake in either variable, the SDK would record every request."""
+    sampler, known = _value("OTEL_TRACES_SAMPLER").lower(), entry_points(group="opentelemetry_traces_sampler").names
+    if sampler and sampler not in map(str.lower, known):
+        raise TracingError(f"OTEL_TRACES_SAMPLER: must be one of {', '.join(sorted(known))}")
+    if sampler.endswith("traceidratio") and not _is_fraction(_value("OTEL_TRACES_SAMPLER_ARG") or "1"):
+        raise TracingError("OTEL_TRACES_SAMPLER_ARG: must be a number from 0 to 1, such as 0.01")
+
+
+def _is_fraction(text: str) -> bool:
+    with suppress(ValueError):
+        return 0 <= float(text) <= 1
+    return False
 
 
 def _is_url(text: str) -> bool:

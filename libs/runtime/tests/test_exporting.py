@@ -45,11 +45,34 @@ def test_tracing_stays_off(provider_for, variables):
         ("OTEL_EXPORTER_OTLP_TRACES_PROTOCOL", "grpc"),
         ("OTEL_EXPORTER_OTLP_TRACES_ENDPOINT", "http://127.0.0.1:port"),
         ("OTEL_SPAN_ATTRIBUTE_COUNT_LIMIT", "many"),
+        ("OTEL_TRACES_SAMPLER", "ratio"),
     ],
 )
 def test_a_wrong_variable_is_named(provider_for, name, value):
     with pytest.raises(TracingError, match=name):
         provider_for(ON | {name: value})
+
+
+@pytest.mark.parametrize("ratio", ["1%", "10", "nan"])
+def test_a_wrong_ratio_does_not_record_every_request(provider_for, ratio):
+    with pytest.raises(TracingError, match="OTEL_TRACES_SAMPLER_ARG"):
+        provider_for(ON | {"OTEL_TRACES_SAMPLER": "parentbased_traceidratio", "OTEL_TRACES_SAMPLER_ARG": ratio})
+
+
+@pytest.mark.parametrize("name", ["OTEL_EXPORTER_OTLP_HEADERS", "OTEL_EXPORTER_OTLP_TRACES_HEADERS"])
+@pytest.mark.parametrize("headers", ["Authorization: Bearer secret==", 'a=b,key="secret"', "secret"])
+def test_the_key_in_a_malformed_header_reaches_no_log(provider_for, caplog, name, headers):
+    with pytest.raises(TracingError, match=name) as refusal:
+        provider_for(ON | {name: headers})
+    assert "secret" not in caplog.text + str(refusal.value)
+
+
+def test_good_headers_and_a_good_ratio_are_taken(provider_for, monkeypatch, caplog):
+    monkeypatch.setattr(trace, "set_tracer_provider", lambda _: None)
+    variables = {"OTEL_TRACES_SAMPLER": "traceidratio", "OTEL_TRACES_SAMPLER_ARG": "0.01"}
+    provider = provider_for(ON | variables | {"OTEL_EXPORTER_OTLP_HEADERS": "Authorization=Basic YQ==, x-a = b%20c,"})
+    provider.shutdown()
+    assert (provider.sampler.rate, caplog.text) == (0.01, "")
 
 
 def test_a_programs_own_provider_is_used(provider_for, monkeypatch):
