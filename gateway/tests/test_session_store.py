@@ -69,7 +69,7 @@ def cached_session(gateways, server):
     """A session that each replica serves from its cache."""
 
     def reads():
-        return server.client.info("commandstats").get("cmdstat_pttl", {}).get("calls")
+        return server.client.info("commandstats").get("cmdstat_get", {}).get("calls")
 
     def is_cached():
         before = reads()

@@ -1,6 +1,7 @@
 """The caller that a session stands for."""
 
 from dataclasses import dataclass, field, fields
+from functools import lru_cache
 
 from teapot_gateway import _dpop
 from teapot_gateway.headers import IDENTITY_CLAIMS
@@ -26,8 +27,15 @@ def caller_of(
     values = {each.name: getattr(caller, each.name) for each in fields(caller) if each.init}
     kept = (*IDENTITY_CLAIMS, "acr", "auth_time", audience_claim)  # Thousands of callers are cached.
     values["claims"] = VerifiedClaims({name: claims[name] for name in kept if name in claims})
+    values["roles"], values["scopes"] = _shared(caller.roles), _shared(caller.scopes)
     values["key_thumbprint"] = _dpop.thumbprint(session.dpop_key) if session.dpop_key else None
     return SessionCaller(**values, dpop_key=session.dpop_key, id_token=session.id_token if with_id_token else None)
+
+
+@lru_cache(maxsize=256)
+def _shared(names: frozenset[str]) -> frozenset[str]:
+    """Most users have the same roles and scopes as many others, and one copy serves them all."""
+    return names
 
 
 def id_token_of(caller: Caller) -> str | None:

@@ -1,12 +1,14 @@
 """Requests to the provider as a confidential client. `validation` judges what comes back."""
 
 import asyncio
+import base64
 import json
 import logging
 import re
 import ssl
 import time
-from http.cookiejar import CookieJar, DefaultCookiePolicy
+from contextlib import aclosing
+from functools import lru_cache
 from pathlib import Path
 from typing import Any
 
@@ -31,6 +33,8 @@ REVOCATION_SECONDS = 3
 REACHABLE_SECONDS = 3
 USERINFO_SECONDS = 5  # It is asked under the refresh lock, which must outlast it.
 
+_HEADERS = {"Accept": "application/json, application/jwt", "User-Agent": f"python-httpx/{httpx.__version__}"}
+_parsed = lru_cache(maxsize=16)(httpx.URL)
 
 # These speak of the user's grant. Any other error, invalid_client say, is no reason to sign a user out.
 _GRANT_ERRORS = ("invalid_grant", "invalid_token", "access_denied", "login_required", "interaction_required")
@@ -97,13 +101,10 @@ class Client:
         if settings.certificate_file:
             with naming("client.certificate_file"):
                 tls.load_cert_chain(settings.certificate_file, password="")
-        self._http = httpx.AsyncClient(
+        # Not a whole client, whose cookie jar would let one user's reply mark another's request.
+        self._http = httpx.AsyncHTTPTransport(
             verify=tls,
             proxy=provider.proxy,
-            timeout=httpx.Timeout(None, connect=timeout),  # `_send` bounds the whole exchange
-            trust_env=False,
-            headers={"Accept": "application/json, application/jwt"},
-            cookies=CookieJar(DefaultCookiePolicy(allowed_domains=())),  # One user's reply must not mark another's.
             # No queue here, where waiting would use up a request's time. Callers take turns before they ask.
             limits=httpx.Limits(max_connections=None, max_keepalive_connections=MAX_CONNECTIONS, keepalive_expiry=2),
         )
@@ -263,19 +264,29 @@ class Client:
         nonce, deadline = self._nonces.of(server), time.monotonic() + seconds
         for _ in range(_dpop.MAX_ATTEMPTS):
             data, auth = self._credentials.added_to(form, metadata) if form else (None, None)
+            if auth:
+                headers["Authorization"] = f"Basic {base64.b64encode(':'.join(auth).encode()).decode()}"
             if dpop_key:
                 headers["DPoP"] = _dpop.proof(dpop_key, method, url, access_token, nonce)
             left = deadline - time.monotonic()
-            reply, body = await self._send(method, url, left, data=data, auth=auth, headers=headers)
+            reply, body = await self._send(method, url, left, headers, data)
             nonce = self._nonces.note(server, reply.headers.get("dpop-nonce"))
             if not (dpop_key and nonce and _demands_nonce(reply, body)):
                 break
         return reply, body
 
-    async def _send(self, method: str, url: str, seconds: float, **options: Any) -> tuple[httpx.Response, bytearray]:
-        body = bytearray()
+    async def _send(
+        self,
+        method: str,
+        url: str,
+        seconds: float,
+        headers: dict[str, str] | None = None,
+        form: dict[str, str] | None = None,
+    ) -> tuple[httpx.Response, bytearray]:
+        body, headers, limits = bytearray(), _HEADERS | (headers or {}), {"timeout": {"connect": self._timeout}}
         try:
-            async with asyncio.timeout(seconds), self._http.stream(method, url, **options) as reply:
+            request = httpx.Request(method, _parsed(url), headers=headers, data=form, extensions=limits)
+            async with asyncio.timeout(seconds), aclosing(await self._http.handle_async_request(request)) as reply:
                 async for chunk in reply.aiter_bytes():
                     body += chunk
                     if len(body) > MAX_REPLY_BYTES:

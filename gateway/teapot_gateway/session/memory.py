@@ -3,7 +3,7 @@
 import asyncio
 import secrets
 from collections import OrderedDict
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from time import time
 from typing import Generic, Literal, TypeVar
@@ -117,6 +117,13 @@ class MemoryStore(Store):
             kept.idle_at = time() + self._settings.idle_seconds
             self.memory.sessions.move_to_end(login_id)
         return self._open(self.key("login", login_id), kept.sealed), kept.idle_at - time()
+
+    async def note_uses(self, used_at: Mapping[str, float]) -> list[str]:
+        for login_id, moment in used_at.items():
+            if kept := self._living(login_id):
+                kept.idle_at = max(kept.idle_at, moment + self._settings.idle_seconds)
+                self.memory.sessions.move_to_end(login_id)
+        return [login_id for login_id in used_at if not self._living(login_id)]
 
     async def replace(self, login_id: str, login: Session) -> bool:
         if kept := self._living(login_id):

@@ -109,6 +109,7 @@ def session_parts(
             running(sessions.feed.follow()),
             running(sessions.finish_logouts()),
             running(_sweep(sessions)),
+            sessions.uses.writing(),
             metrics.counting_sessions(store.count_live),
             refresher.finishing(),
         ):

@@ -14,6 +14,7 @@ from dataclasses import replace
 from typing import TypeVar
 
 from teapot_gateway.session._backoff import Backoff, NotSent
+from teapot_gateway.session._cache import Cached
 from teapot_gateway.session.client import Client, GrantRefused, RequestRefused, cause_of, refresh_seconds
 from teapot_gateway.session.storage import Session, Store
 from teapot_gateway.session.validation import Validator, text
@@ -74,7 +75,10 @@ class Refresher:
         """Whether the provider is up, and has answered the last refresh with an error that has no known meaning."""
         return bool((last := self._backoff.last(login_id)) and type(last.error) is RequestRefused)
 
-    def start(self, login_id: str, stale: Session) -> asyncio.Task[Session | None]:
+    def under_way(self, login_id: str) -> asyncio.Task[Session | None] | None:
+        return self._running.get(login_id)
+
+    def start(self, login_id: str, stale: Session | Cached) -> asyncio.Task[Session | None]:
         """The task is the refresher's own, so it goes on when the caller who started it hangs up."""
         if login_id not in self._running:
             self._running[login_id] = task = asyncio.create_task(self._refresh_in_turn(login_id, stale))
@@ -121,14 +125,13 @@ class Refresher:
         self._backoff.check(login_id)
         self._outage.check(_EVERYBODY)
 
-    async def _refresh_in_turn(self, login_id: str, stale: Session) -> Session | None:
+    async def _refresh_in_turn(self, login_id: str, stale: Session | Cached) -> Session | None:
         """All waiting is over before the refresh token is sent."""
         self._check_may_ask(login_id)
         async with self._turns.place(stale.subject):
             self._check_may_ask(login_id)
             try:
-                await self._lock(login_id)
-                login, _ = await self._store.load(login_id)
+                login = await self._lock_and_load(login_id)
                 if login is None or not self.can_renew(login) or login.obtained_at != stale.obtained_at:
                     self._backoff.succeeded(login_id)
                     return login  # Another replica was first.
@@ -153,11 +156,12 @@ class Refresher:
         self._failing_users.clear()
         return renewed
 
-    async def _lock(self, login_id: str) -> None:
+    async def _lock_and_load(self, login_id: str) -> Session | None:
         """Wait for a holder that is slow or frozen, but not for one that has died."""
         give_up = time.monotonic() + self._lock_seconds
         absences: Counter[str] = Counter()
-        while (holder := await self._store.lock(login_id, self._lock_seconds)) != self._store.replica:
+        holder, login = await self._store.lock_and_load(login_id, self._lock_seconds)
+        while holder != self._store.replica:
             if time.monotonic() > give_up or self._stopping:
                 raise ProviderUnavailable("Another replica is still refreshing the session.")
             absences[holder] = 0 if await self._store.is_present(holder) else absences[holder] + 1
@@ -165,6 +169,9 @@ class Refresher:
                 log.warning("A replica has gone in mid-refresh; its lock is freed")
                 await self._store.unlock(login_id, holder)
             await asyncio.sleep(POLL_SECONDS)
+            if (holder := await self._store.lock(login_id, self._lock_seconds)) == self._store.replica:
+                login, _ = await self._store.load_again(login_id)
+        return login
 
     async def _refresh(self, login_id: str, login: Session) -> Session | None:
         asked_at = time.time()
@@ -173,10 +180,9 @@ class Refresher:
                 # A session from before `client.dpop` is bound now: its refresh token belongs to no key.
                 dpop_key = login.dpop_key or self._client.new_dpop_key()
                 response = await self._client.refresh(login.refresh_token, dpop_key)
-                # Stored before anything can fail: checking the other tokens may need the provider's keys.
                 login = replace(login, refresh_token=text(response, "refresh_token") or login.refresh_token)
-                await insist(lambda: self._store.replace(login_id, login), self._hold_seconds)
-                renewed = await self._validator.refreshed(replace(login, dpop_key=dpop_key), response, asked_at)
+                checking = self._validator.refreshed(replace(login, dpop_key=dpop_key), response, asked_at)
+                renewed = await self._keeping_refresh_token(login_id, login, asyncio.create_task(checking))
             else:
                 held = {"access_token": login.access_token, "token_type": "DPoP" if login.dpop_key else "Bearer"}
                 checked = await self._validator.refreshed(login, held, asked_at)
@@ -190,7 +196,20 @@ class Refresher:
             await self._store.delete([login_id], cause="refresh_refused")
             return None
         self._events["refreshed"] += 1
-        return renewed if await insist(lambda: self._store.replace(login_id, renewed), self._hold_seconds) else None
+        return renewed if await self._keep(login_id, renewed) else None
+
+    async def _keeping_refresh_token(self, login_id: str, login: Session, checking: asyncio.Task[Session]) -> Session:
+        """If checking the other tokens fails or has to wait, for the provider's keys say, `login` is stored first."""
+        try:
+            await asyncio.sleep(0)
+            if not checking.done() or checking.exception():
+                await self._keep(login_id, login)
+            return await checking
+        finally:
+            checking.cancel()
+
+    async def _keep(self, login_id: str, login: Session) -> bool:
+        return await insist(lambda: self._store.replace(login_id, login), self._hold_seconds)
 
 
 async def insist(command: Callable[[], Awaitable[T]], seconds: float) -> T:

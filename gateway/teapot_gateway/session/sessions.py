@@ -1,26 +1,27 @@
 """From a cookie to a caller: from memory as a rule, else from the store, with a refresh when one is due."""
 
 import asyncio
-from collections import Counter, OrderedDict
+from collections import Counter
 from contextlib import suppress
-from dataclasses import dataclass
 from functools import partial
 from time import time
 from typing import Any, Literal
 
+from teapot_gateway.session._cache import Cached, SessionCache
 from teapot_gateway.session._caller import caller_of
 from teapot_gateway.session._endings import Cause
 from teapot_gateway.session._quotas import Backend, Limit, MemoryBackend, Notes
+from teapot_gateway.session._uses import Uses
 from teapot_gateway.session.refresh import Refresher
 from teapot_gateway.session.storage import Session, Store, digest
 from teapot_gateway.session.store import LOAD_SECONDS
 from teapot_gateway.settings import LoginSettings
-from teapot_guard import Caller, ProviderUnavailable, RoleMapping
+from teapot_guard import Caller, GuardError, ProviderUnavailable, RoleMapping
 from teapot_guard._pacing import FairQueue
 from teapot_runtime._shares import network_of
 from teapot_runtime.problems import Problem, unavailable
 
-RECHECK_SECONDS = 1  # while a refresh runs behind a token that is still good
+RECHECK_SECONDS = 1  # between tries to refresh a token that is still good
 MAX_UNFINISHED_LOGOUTS = 10_000
 RETRY_SECONDS = 0.5
 
@@ -32,14 +33,6 @@ _SIGNED_OUT = Limit("logout", "done", per_owner=16, total=5000, seconds=60)
 
 _Kind = Literal["id", "sid", "sub", "browser"]  # "browser": this id, and all sessions that share its `sid`
 _Hint = dict[str, Any]  # what a logout needs of a session that may have ended
-
-
-@dataclass(slots=True)
-class _Remembered:
-    caller: Caller
-    indexes: list[str]  # by which a back-channel logout names the session
-    until: float  # when a refresh is due, or the session may have ended by age
-    until_in_use: float  # also when its use must be noted in the store, or it would expire as idle
 
 
 class Sessions:
@@ -74,25 +67,36 @@ class Sessions:
         self._loads = FairQueue(
             _LOADS_AT_ONCE, _LOADS_WAITING, LOAD_SECONDS, lambda: unavailable("store_unavailable", busy)
         )
-        self._memory: dict[bytes, _Remembered] = {}  # by cookie, which spares each request the digest
-        self._cookies: OrderedDict[str, bytes] = OrderedDict()  # the keys of `_memory` by session id, oldest first
+        self._cache = SessionCache(settings.cache_size)
+        self.uses = Uses(store, self._cache, settings.idle_seconds)
         self._loading: dict[tuple[str, bool], asyncio.Task[Caller | None]] = {}
         self._asking_why: dict[bytes, asyncio.Task[str | None]] = {}
         self.feed = store.feed(on_message=self._ended, on_gap=self._forget_all)
 
     def recall(self, cookie: bytes) -> Caller | None:
         """The caller from memory, while no logout can have been missed. None says nothing: ask `caller`."""
-        known = self._memory.get(cookie)
-        return known.caller if known and time() < known.until_in_use and self.feed.is_current() else None
+        known = self._cache.get(cookie)
+        return known.caller if known and self.feed.is_current() and self._serve(known, as_use=True) else None
+
+    def _serve(self, known: Cached, as_use: bool) -> bool:
+        """Whether the cached session may be served. Then whatever is due for it happens behind the request."""
+        now = time()
+        if now >= known.until or not (self.uses.note(known, now) if as_use else now < known.idle_at):
+            return False
+        if now >= known.refresh_at:
+            known.refresh_at = now + RECHECK_SECONDS
+            if not self._refresher.under_way(known.id):
+                self._refresher.start(known.id, known).add_done_callback(partial(self._refreshed, known))
+        return True
 
     async def caller(self, cookie: bytes, *, as_use: bool = True, address: str = "") -> Caller | None:
-        """None if there is no such session. Looking with `as_use=False` does not keep it from going idle.
+        """None if there is no such session. A silent stream asks with `as_use=False`, which lets it go idle.
 
         Anybody can make up cookies, so each client `address` takes turns with the others at the store.
         """
         if self.feed.is_current() or await self.feed.catch_up():
-            known = self._memory.get(cookie)
-            if known and time() < (known.until_in_use if as_use else known.until):
+            known = self._cache.get(cookie) if as_use else self._cache.get_for_stream(cookie)
+            if known and self._serve(known, as_use):
                 return known.caller
         key = (digest(cookie), as_use)
         if key not in self._loading:  # A session's requests share one load.
@@ -122,7 +126,7 @@ class Sessions:
 
     async def sign_out(self, login_id: str, address: str = "") -> tuple[str | None, list[Session]]:
         """End a browser's sessions, on all of the gateway's hosts. Returns its ID token, and those sessions."""
-        cached = self._memory[self._cookies[login_id]] if login_id in self._cookies else None
+        cached = self._cache.with_id(login_id)
         try:
             async with self._loads.place(network_of(address)):
                 repeated = await self._signed_out.get(login_id)
@@ -137,7 +141,7 @@ class Sessions:
             if cached or self._has_room_for(network_of(address)):
                 self.unfinished.add(("browser", login_id))
             for of_sid in cached.indexes[1:] if cached else ():
-                self._ended(of_sid.encode())
+                self._forget_index(of_sid)
             raise
         finally:
             self._forget(login_id)
@@ -199,6 +203,7 @@ class Sessions:
 
     async def report_idle(self) -> None:
         """Valkey expires a session without a word, so somebody has to look."""
+        self._cache.drop_closed_streams()
         while idle := await self._store.take_idle():
             for login_id in idle:
                 hint = await self._hints.get(login_id)
@@ -229,12 +234,13 @@ class Sessions:
                 await self.end(session_id, "backchannel_logout")
 
     async def _load(self, cookie: bytes, login_id: str, as_use: bool, owner: str) -> Caller | None:
-        self._drop(login_id)
+        load = self._store.load_again if self._cache.with_id(login_id) and self.feed.is_current() else self._store.load
+        self._cache.drop(login_id)
         try:
             # Where the provider refuses to refresh, only a request that is served is use: retries keep nothing alive.
             doubted = as_use and self._refresher.is_refused(login_id)
             async with self._loads.place(owner):
-                login, idle_in = await self._store.load(login_id, as_use=as_use and not doubted)
+                login, idle_in = await load(login_id, as_use=as_use and not doubted)
             idle_at = time() + idle_in
             login = login and await self._usable(login_id, login)
             if login and doubted:
@@ -247,10 +253,20 @@ class Sessions:
                 del self._loading[login_id, as_use]
         if login is None:
             return None
-        caller = self._caller_of(login)
+        known = self._cached(cookie, login_id, login, idle_at)
         if undisturbed:
-            self._remember(cookie, login_id, caller, login, idle_at)
-        return caller
+            self._cache.put(known)
+            if refresh := self._refresher.under_way(login_id):
+                refresh.add_done_callback(partial(self._refreshed, known))
+        return known.caller
+
+    def _refreshed(self, stale: Cached, refresh: asyncio.Task[Session | None]) -> None:
+        """A logout or a gap in the feed has taken `stale` out of the cache, and then nothing takes its place."""
+        if self._cache.with_id(stale.id) is stale and not refresh.cancelled() and not refresh.exception():
+            self._cache.drop(stale.id)
+            if login := refresh.result():
+                with suppress(GuardError):  # The next request meets the same refusal, and is told.
+                    self._cache.put(self._cached(stale.cookie, stale.id, login, stale.idle_at))
 
     async def _usable(self, login_id: str, login: Session) -> Session | None:
         now = time()
@@ -287,21 +303,25 @@ class Sessions:
                 raise
         return (await self._store.load(login_id))[0]  # It may have ended during the wait.
 
-    def _remember(self, cookie: bytes, login_id: str, caller: Caller, login: Session, idle_at: float) -> None:
-        idle = self._settings.idle_seconds
-        due = max(self._refresh_at(login), time() + RECHECK_SECONDS)
-        until = min(due, _spent_at(login), self._ends_at(login), idle_at)
-        if time() < self._recheck_at(login):
-            until = min(until, self._recheck_at(login))
-        note_use_at = idle_at - idle + min(idle / 10, 60)
-        self._memory[cookie] = _Remembered(caller, self._store.indexes(login), until, min(until, note_use_at))
-        self._cookies[login_id] = cookie
-        if len(self._cookies) > self._settings.cache_size:
-            self._drop(next(iter(self._cookies)))
-
-    def _drop(self, login_id: str) -> None:
-        if login_id in self._cookies:
-            del self._memory[self._cookies.pop(login_id)]
+    def _cached(self, cookie: bytes, login_id: str, login: Session, idle_at: float) -> Cached:
+        soon = time() + RECHECK_SECONDS
+        until = self._ends_at(login)
+        if login.refresh_token:
+            until = min(until, _spent_at(login))
+        if self._refresher.can_renew(login):
+            recheck_at = self._recheck_at(login)
+            until = min(until, recheck_at if time() < recheck_at else soon)
+        return Cached(
+            cookie,
+            login_id,
+            tuple(map(hash, self._store.indexes(login))),
+            self._caller_of(login),
+            login.subject,
+            login.obtained_at,
+            refresh_at=max(self._refresh_at(login), soon),
+            until=until,
+            idle_at=idle_at,
+        )
 
     def _refresh_at(self, login: Session) -> float:
         if not self._refresher.can_renew(login):
@@ -322,20 +342,22 @@ class Sessions:
     def _ended(self, message: bytes) -> None:
         """The message is a session's id, or the key of an index all of whose sessions have ended."""
         name = message.decode(errors="replace")
-        self._forget(name)
         if ":" in name:
-            self._loading.clear()
-            for cookie in [cookie for cookie, known in self._memory.items() if name in known.indexes]:
-                self._drop(digest(cookie))
+            self._forget_index(hash(name))
+        else:
+            self._forget(name)
 
     def _forget(self, login_id: str) -> None:
-        self._drop(login_id)
+        self._cache.drop(login_id)
         for as_use in (True, False):
             self._loading.pop((login_id, as_use), None)
 
+    def _forget_index(self, index: int) -> None:
+        self._cache.drop_index(index)
+        self._loading.clear()
+
     def _forget_all(self) -> None:
-        self._memory.clear()
-        self._cookies.clear()
+        self._cache.clear()
         self._loading.clear()
 
 

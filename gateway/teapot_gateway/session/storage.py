@@ -3,7 +3,7 @@
 import hashlib
 import secrets
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, Literal, Protocol
 
@@ -98,6 +98,14 @@ class Store(ABC):
     async def load(self, login_id: str, *, as_use: bool = False) -> tuple[Session | None, float]:
         """The session, and the seconds until it has been idle for too long. `as_use` starts that time anew."""
 
+    async def load_again(self, login_id: str, *, as_use: bool = False) -> tuple[Session | None, float]:
+        """`load`, for a caller who has loaded the session before and would have heard of its logout since."""
+        return await self.load(login_id, as_use=as_use)
+
+    async def note_uses(self, used_at: Mapping[str, float]) -> list[str]:
+        """Start the idle time of these sessions anew, each from its moment. Returns those found to have ended."""
+        return [login_id for login_id in used_at if not (await self.load(login_id, as_use=True))[0]]
+
     @abstractmethod
     async def replace(self, login_id: str, login: Session) -> bool:
         """False if the session ended meanwhile: a refresh must not bring it back."""
@@ -133,6 +141,10 @@ class Store(ABC):
     @abstractmethod
     async def lock(self, login_id: str, seconds: float) -> str:
         """Take the session's refresh lock if it is free. Gives the replica that holds it now."""
+
+    async def lock_and_load(self, login_id: str, seconds: float) -> tuple[str, Session | None]:
+        """What `lock` gives, and the session as it is after that."""
+        return await self.lock(login_id, seconds), (await self.load_again(login_id))[0]
 
     @abstractmethod
     async def is_present(self, replica: str) -> bool:

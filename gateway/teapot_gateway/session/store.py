@@ -8,7 +8,7 @@ import asyncio
 import logging
 import secrets
 import time
-from collections.abc import AsyncIterator, Callable, Iterator, Sequence
+from collections.abc import AsyncIterator, Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
 from typing import Any, Literal
 
@@ -32,6 +32,7 @@ CHECK_SECONDS = 1  # anybody can ask /readyz
 
 _BATCH = 500
 _SESSIONS_PER_USER = 1000
+_LATE_SECONDS = 2  # A use that is written later than this may have been overtaken on another replica.
 _LIVE_SECONDS = 3600  # how long the index of live sessions outlasts the last of them
 _UNLOCK = "if redis.call('get', KEYS[1]) == ARGV[1] then return redis.call('del', KEYS[1]) end"
 
@@ -79,7 +80,7 @@ class SessionStore(Store):
         self.channel = f"teapot:{name}:logouts:v1"
         self.presence = self.key("replica", self.replica)  # a channel that this replica listens to while it lives
         self._unannounced = self.key("logout", "unannounced")
-        self._live = self.key("sub", "live")  # all sessions, by when each would expire as idle. No admission reads it.
+        self._live = self.key("sub", "live")  # all sessions, by when each may have gone idle. No admission rests on it.
         self._loads = asyncio.Semaphore(store.MAX_CONNECTIONS // 2)  # so that writes always find a connection
         self._checking: asyncio.Task[list[Finding]] | None = None
         self._other_needs = other_needs or []
@@ -123,7 +124,7 @@ class SessionStore(Store):
             batch.zremrangebyscore(index, 0, time.time())
             batch.zadd(index, {session_id: login.started_at + self._settings.absolute_seconds})
             batch.expire(index, self._settings.absolute_seconds)
-        self._list_as_live(batch, session_id)
+        self._list_as_live(batch, {session_id: self._settings.idle_seconds})
         of_user, limit = self.index("sub", login.subject), self._settings.max_sessions_per_user or _SESSIONS_PER_USER
         if surplus := (await _run(batch.zrange(of_user, 0, -limit - 1)))[-1]:
             await self._make_room(of_user, len(surplus), session_id)
@@ -132,37 +133,65 @@ class SessionStore(Store):
     async def _make_room(self, index: str, surplus: int, new_id: str) -> None:
         """Of a user's oldest sessions, drop those that have ended, and then the least recently used."""
         [members] = await _run(self._batch().zrange(index, 0, _BATCH))
-        oldest, batch = [member.decode() for member in members if member != new_id.encode()], self._batch()
-        for session_id in oldest:
-            batch.pttl(self.key("login", session_id))
-        by_use = sorted(zip(await _run(batch), oldest, strict=True))
+        oldest = [member.decode() for member in members if member != new_id.encode()]
+        by_use = sorted(zip(await self._milliseconds_left(oldest), oldest, strict=True))
         going = [each for place, (left, each) in enumerate(by_use) if left < 0 or place < surplus]
         await self.delete(going, [index], cause="too_many")
 
-    def _list_as_live(self, batch: Any, login_id: str) -> Any:
-        idle = self._settings.idle_seconds
-        return batch.zadd(self._live, {login_id: time.time() + idle}).expire(self._live, idle + _LIVE_SECONDS)
+    def _list_as_live(self, batch: Any, idle_in: Mapping[str, float], *, only_if_listed: bool = False) -> Any:
+        batch.zadd(self._live, {each: time.time() + seconds for each, seconds in idle_in.items()}, xx=only_if_listed)
+        return batch.expire(self._live, self._settings.idle_seconds + _LIVE_SECONDS)
 
     async def load(self, login_id: str, *, as_use: bool = False) -> tuple[Session | None, float]:
-        key = self.key("login", login_id)
-        batch = self._batch().expire(key, self._settings.idle_seconds) if as_use else self._batch()
-        with valkey_or_503():
-            async with asyncio.timeout(LOAD_SECONDS), self._loads:
-                *_, sealed, milliseconds = await batch.get(key).pttl(key).execute()
-                session = self._open(key, sealed)
-                # A server that evicts keys may have lost an index, and then no back-channel logout could end this.
-                for index in self.indexes(session) if session else ():
-                    batch.zscore(index, login_id)
-                is_indexed = None not in await batch.execute()
-                if session and is_indexed and as_use:
-                    with suppress(ResponseError):  # A store that is full still serves its sessions.
-                        if not (await self._list_as_live(batch, login_id).exists(key).execute())[-1]:
-                            await self.valkey.zrem(self._live, login_id)  # It has ended meanwhile.
-        if session and not is_indexed:
+        session, idle_in = await self.load_again(login_id, as_use=as_use)
+        if session is None:
+            return None, idle_in
+        batch = self._batch()
+        for index in (self._live, *self.indexes(session)):
+            batch.zscore(index, login_id)
+        as_live, *in_indexes = await self._read(batch)
+        if None in in_indexes:  # A server that evicts keys has lost one, so no back-channel logout could end this.
             is_old = time.time() >= session.started_at + self._settings.absolute_seconds - 1  # Indexes expire by then.
             await self.delete([login_id], cause="too_old" if is_old else "lost")
-            session = None
-        return session, milliseconds / 1000
+            return None, idle_in
+        if as_live is None:  # An earlier release has stored it.
+            with valkey_or_503(), suppress(ResponseError):  # A store that is full still serves its sessions.
+                self._list_as_live(batch, {login_id: idle_in}).exists(self.key("login", login_id))
+                if not (await batch.execute())[-1]:
+                    await self.valkey.zrem(self._live, login_id)  # It has ended meanwhile.
+        return session, idle_in
+
+    async def load_again(self, login_id: str, *, as_use: bool = False) -> tuple[Session | None, float]:
+        """The indexes need no check: a back-channel logout is announced even if it finds none."""
+        key, idle = self.key("login", login_id), self._settings.idle_seconds
+        if as_use:
+            _, sealed = await self._read(self._batch().expire(key, idle).get(key))
+            return self._open(key, sealed), idle
+        sealed, milliseconds = await self._read(self._batch().get(key).pttl(key))
+        return self._open(key, sealed), milliseconds / 1000
+
+    async def _read(self, batch: Any) -> list[Any]:
+        with valkey_or_503():
+            async with asyncio.timeout(LOAD_SECONDS), self._loads:
+                return list(await batch.execute())
+
+    async def note_uses(self, used_at: Mapping[str, float]) -> list[str]:
+        now, idle, batch = time.time(), self._settings.idle_seconds, self._batch()
+        late = [login_id for login_id, moment in used_at.items() if now - moment > _LATE_SECONDS]
+        left = dict(zip(late, await self._milliseconds_left(late), strict=True))  # Redis 6 has no EXPIRE GT.
+        noted = []
+        for login_id, moment in used_at.items():
+            if (seconds := round(moment + idle - now)) > max(left.get(login_id, 0) / 1000, 0):
+                batch.expire(self.key("login", login_id), seconds)
+                noted.append(login_id)
+        return [login_id for login_id, found in zip(noted, await _run(batch), strict=True) if not found]
+
+    async def _milliseconds_left(self, login_ids: Sequence[str]) -> list[int]:
+        """Until each has been idle for too long. It is negative for a session that has ended."""
+        batch = self._batch()
+        for login_id in login_ids:
+            batch.pttl(self.key("login", login_id))
+        return await _run(batch)
 
     async def replace(self, login_id: str, login: Session) -> bool:
         key = self.key("login", login_id)
@@ -194,17 +223,19 @@ class SessionStore(Store):
         return self.key("logout", f"why-{login_id}")
 
     async def take_idle(self) -> list[str]:
-        [oldest] = await _run(self._batch().zrange(self._live, 0, _BATCH, withscores=True))
-        due, batch = [member.decode() for member, idle_at in oldest if idle_at <= time.time()], self._batch()
-        for session_id in due:
-            batch.pttl(self.key("login", session_id))
-        left = await _run(batch)
-        for session_id, milliseconds in zip(due, left, strict=True):
-            if milliseconds < 0:
+        """A use moves only the session's own expiry, so most of those that seem idle are given a later time here."""
+        while True:
+            [oldest] = await _run(self._batch().zrange(self._live, 0, _BATCH, withscores=True))
+            due, batch = [member.decode() for member, idle_at in oldest if idle_at <= time.time()], self._batch()
+            left = dict(zip(due, await self._milliseconds_left(due), strict=True))
+            expired = [session_id for session_id in due if left[session_id] < 0]
+            for session_id in expired:
                 batch.zrem(self._live, session_id)
-            else:  # Clocks differ, and a replica of an earlier release notes no use here.
-                batch.zadd(self._live, {session_id: time.time() + milliseconds / 1000}, xx=True)
-        return [session_id for session_id, removed in zip(due, await _run(batch), strict=True) if removed]
+            if in_use := {session_id: left[session_id] / 1000 for session_id in due if left[session_id] >= 0}:
+                self._list_as_live(batch, in_use, only_if_listed=True)
+            taken = [session_id for session_id, removed in zip(expired, await _run(batch), strict=False) if removed]
+            if taken or len(due) <= _BATCH:
+                return taken
 
     async def count_live(self) -> int:
         with valkey_or_503(), suppress(ResponseError):  # Only this needs ZCARD, so a store's user may lack it.
@@ -262,6 +293,11 @@ class SessionStore(Store):
         key = self.key("refreshing", login_id)
         _, holder = await _run(self._batch().set(key, self.replica, px=int(seconds * 1000), nx=True).get(key))
         return str((holder or b"").decode(errors="replace"))
+
+    async def lock_and_load(self, login_id: str, seconds: float) -> tuple[str, Session | None]:
+        lock, key = self.key("refreshing", login_id), self.key("login", login_id)
+        taken, sealed = await _run(self._batch().set(lock, self.replica, px=int(seconds * 1000), nx=True).get(key))
+        return (self.replica, self._open(key, sealed)) if taken else await super().lock_and_load(login_id, seconds)
 
     async def is_present(self, replica: str) -> bool:
         """A frozen replica keeps its subscription, and a killed one loses it at once."""
