@@ -10,25 +10,41 @@ allow if decision == "Permit"
 default decision := "Undetermined"
 
 decision := policies[id].effect if {
+	[_, id, highest] := max({[policies[each].rank, each, result] | attached[each]; result := outcome[each]; result != false})
+	highest == true
 	not misspelt
-	ranked := {[policies[each].rank, each] | some each, result in outcome; result != false}
-	[_, id] := max(ranked)
-	outcome[id] == true
 }
+
+# What a question about this address must supply: "nothing" if anyone is permitted, or else the categories and
+# attributes that its policies read. Where a policy checks spellings, the name of every attribute matters.
+needs := "nothing" if {
+	{policies[id].permits_anyone | attached[id]} == {true}
+	not misspelt
+} else := "everything" if {
+	policies[attached[_]].checks_spelling
+} else := {name | attached[id]; name := policies[id].reads[_]}
 
 # False only if the request is sure to be refused, whatever the dynamic attributes and `input.unknown` are by then.
 default may_follow := false
 
 may_follow if {
 	open := array.concat(dynamic, object.get(input, "unknown", []))
-	not misspelt with unknown as open
-	results := outcome with unknown as open
+	results := prospects with unknown as open
 	blocking := {policies[each].rank | some each, result in results; blocks(policies[each].effect, result)}
 	some id, result in results
 	policies[id].effect == "Permit"
 	not result in {false, "error"}
 	every rank in blocking { rank < policies[id].rank }
 }
+
+prospects := {id: prospect(id) | attached[id]} if not misspelt
+
+# If a typed condition reads only what is unknown, all of it is left, and there is no need to build it.
+prospect(id) := "open" if {
+	categories := policies[id].open_without
+	categories != null
+	every category in categories { category in unknown }
+} else := remaining(id)
 
 blocks("Deny", true)
 
@@ -39,7 +55,7 @@ default filter := false
 
 filter := all_of(array.concat([any_of(permits)], denials)) if {
 	not misspelt
-	results := outcome with unknown as ["object"]
+	results := {id: remaining(id) | attached[id]} with unknown as ["object"]
 	every id, _ in results { policies[id].sentence }
 	permits := [result | some id, result in results; policies[id].effect == "Permit"]
 	denials := [none_of([result]) | some id, result in results; policies[id].effect == "Deny"]
@@ -49,6 +65,10 @@ filter := all_of(array.concat([any_of(permits)], denials)) if {
 may_follow_each := [answer | is_array(input); some question in input; answer := may_follow with input as question]
 
 unknown := []
+
+remaining(id) := remainder[id] if {
+	policies[id].reads[_] in unknown
+} else := outcome[id]
 
 # An operand is {"value": v}, {"missing": true}, {"error": true}, or anything else if it is unknown.
 attribute(category, name, type) := {"category": category, "name": name, "type": type} if {

@@ -1,19 +1,21 @@
 # A request that spells a path or an attribute's name so that a Deny would miss it is Undetermined.
 
-misspelt if {
-	in_subtree
+default misspelt := false
+
+misspelt_path if {
 	some at, text in input.path
 	true in {regex.match(`[/\\;\x00-\x1f]|^\.\.?$`, text), [text, at < count(input.path) - 1] == ["", true]}
 }
 
-misspelt if {
-	in_subtree
+misspelt_path if {
 	bare := [text | some text in input.path; text != ""]
 	some path in {bare, [lower(text) | some text in bare]}
 	some spelling in {path, array.concat(path, [""])}
 	others := bans with input.path as spelling
 	count(others - bans) > 0
 }
+
+bans := {id | attached[id]; policies[id].effect == "Deny"}
 
 given_names contains concat(".", [object.get({"object": "resource"}, group, group), folded(name)]) if {
 	some category, entity in input.attributes

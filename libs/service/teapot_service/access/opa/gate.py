@@ -2,8 +2,9 @@
 
 import json
 import re
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from functools import reduce
 from pathlib import Path
 from typing import Any
 
@@ -74,32 +75,56 @@ def gate_module(
     beyond, policy = beyond_the_gate(provider), policy or PolicySettings()
     if not guarded and (needs := beyond + ["on_object"] * any(route.on_object for route in routes)):
         raise ValueError(f"{needs[0]} works only in front of a Teapot service")
-    by_method: dict[str, list[dict[str, Any]]] = {}
-    for route in routes:
-        by_method.setdefault(route.method.upper(), []).append(_entry(route))
-    settings = {
+    table = _route_table(routes, scopes)
+    values = {
         "guarded": guarded,
-        "routes": by_method,
+        "unmodified": not guarded,
+        "unknown_route": "undecided" if guarded else "refused",
         "odd_path": _NOT_TEXT if guarded else f"{_NOT_TEXT}|{_ROUTERS_DIFFER}",
+        "route_starts": f"^(?:{'|'.join(map(re.escape, table))})",
         "reads_tokens": not beyond,
         "issuers": [provider.issuer, *provider.other_issuers],
         "audiences": [provider.audience, *provider.other_audiences],
         "audience_claim": provider.audience_claim,
         "leeway": provider.leeway_seconds,
         "accept_stock_tokens": provider.accept_stock_tokens,
-        "roles": _role_paths(provider),
-        "scopes": dict.fromkeys(("GET", "HEAD", "OPTIONS"), scopes.read) | {"other": scopes.write} if scopes else {},
-        "require_scopes": require_scopes,
+        "scopes": [scopes.read, scopes.write] if scopes else [],
+        "scopes_are_optional": not require_scopes,
         "location": policy.location,
         "trusted_proxies": [str(network) for network in policy.trusted_proxies],
     }
-    head = f"package gate.{name}\n\nimport data.{rules} as rules\n\nsettings := {json.dumps(settings)}\n\n"
-    return head + Path(__file__).with_name("gate.rego").read_text("utf-8")
+    settings = {name: json.dumps(value) for name, value in values.items()} | _role_mapping(provider)
+    # A Teapot service reads the token again. For any other, a token that the gate cannot read in full is invalid.
+    settings["caller_is_readable"] = "true" if guarded else "readable"
+    rows = "".join(f"\t{json.dumps(start)}: {json.dumps(found)},\n" for start, found in table.items())
+    return f"package gate.{name}\n\nimport data.{rules} as rules\n\n{_filled_in(settings)}\nroutes := {{\n{rows}}}\n"
 
 
-def _entry(route: Route) -> dict[str, Any]:
+def _filled_in(settings: Mapping[str, str]) -> str:
+    """gate.rego with each `settings.NAME` replaced by Rego, so that OPA looks up no setting for a request."""
+    template = Path(__file__).with_name("gate.rego").read_text("utf-8")
+    return re.sub(r"\bsettings\.(\w+)", lambda found: settings[found[1]], template).replace("\n\ttrue\n", "\n")
+
+
+def _route_table(routes: Sequence[Route], scopes: Scopes | None) -> dict[str, dict[str, list[dict[str, Any]]]]:
+    """The routes that could fit a request, in their order: by the longest start that the path has, and by method.
+
+    A start is a route's text before its first variable. The longest come first.
+    """
+    entries = [(route.path.partition("{")[0], route.method.upper(), _entry(route, scopes)) for route in routes]
+    table: dict[str, dict[str, list[dict[str, Any]]]] = {}
+    for start in sorted({start for start, _, _ in entries} | {""}, key=lambda start: (-len(start), start)):
+        table[start] = {}
+        for own, method, entry in entries:
+            if start.startswith(own):
+                table[start].setdefault(method, []).append(entry)
+    return table
+
+
+def _entry(route: Route, scopes: Scopes | None) -> dict[str, Any]:
     return {
         "pattern": compile_path(route.path)[0].pattern,
+        "scope": scopes and (scopes.read if route.method.upper() in ("GET", "HEAD", "OPTIONS") else scopes.write),
         "public": route.public,
         "on_object": route.on_object,
         "objects": route.objects,
@@ -108,11 +133,22 @@ def _entry(route: Route) -> dict[str, Any]:
     }
 
 
-def _role_paths(provider: ProviderSettings) -> dict[str, Any]:
-    """Each namespace's path as a list of names; for `*`, the names before the star and those after it."""
-    paths: dict[str, Any] = {}
-    for namespace, path in (KEYCLOAK if provider.role_claims is None else provider.role_claims).items():
-        paths[namespace] = names = path.split(".")
-        if namespace == "*":
-            paths[namespace] = [names[: names.index("*")], names[names.index("*") + 1 :]]
-    return paths
+def _role_mapping(provider: ProviderSettings) -> dict[str, str]:
+    """The Rego that follows each namespace's path through the claims."""
+
+    def follow(value: str, names: list[str]) -> str:
+        return reduce(lambda inner, name: f"member({inner}, {json.dumps(name)})", names, value)
+
+    claims = KEYCLOAK if provider.role_claims is None else provider.role_claims
+    paths = {namespace: path.split(".") for namespace, path in claims.items()}
+    sets = [
+        "client_roles" if namespace == "*" else f"named({json.dumps(namespace)}, {follow('claims', names)})"
+        for namespace, names in paths.items()
+    ]
+    clients = paths.get("*", ["*"])
+    return {
+        "roles": " | ".join(sets) or "set()",
+        "namespaces": json.dumps(list(paths)),
+        "clients": follow("claims", clients[: clients.index("*")]),
+        "roles_of_client": follow("access", clients[clients.index("*") + 1 :]),
+    }

@@ -1,63 +1,67 @@
-# Turns what Envoy knows of a request into the rules' question. gate.py puts `settings` and `rules` in front.
+# Turns what Envoy knows of a request into the rules' question. gate.py writes each setting's value in its place.
 #
 # `input` has `method`, `target`, `peer` and `locations` in base64, and `token`: "missing", "invalid", or the header and
 # payload of a JWT whose signature Envoy has verified. Whatever is undefined below ends in a verdict other than permit.
 
 verdict := "undecided" if {
 	input.guarded != settings.guarded # this gate was made for the other kind of service
-} else := "ambiguous_path" if {
-	not path
-} else := "refused" if {
-	not route
-	not settings.guarded
-} else := "undecided" if {
-	not route
 } else := decision if {
 	route.public
+} else := decision if {
+	valid_token
+	has_scope
+} else := "ambiguous_path" if {
+	not path
+} else := settings.unknown_route if {
+	not route
 } else := "missing_token" if {
 	input.token == "missing"
 } else := "invalid_token" if {
-	not caller
-} else := "insufficient_scope" if {
-	lacks_scope
-} else := decision
+	not valid_token
+} else := "insufficient_scope"
 
-default decision := "undecided"
-
-decision := word[allowed] if {
-	route.on_object
-	allowed := rules.may_follow with input as question
-}
-
-decision := narrowed(condition) if {
+decision := "permit" if {
+	needs == "nothing"
+	route.search == []
+} else := narrowed(condition) if {
 	route.search != []
 	condition := rules.filter with input as question
-}
-
-decision := word[allowed] if {
+} else := word[allowed] if {
+	route.on_object
+	route.search == []
+	allowed := rules.may_follow with input as question
+} else := "refused" if {
+	depends_on_an_unknown_object
+} else := word[allowed] if {
 	not route.on_object
 	route.search == []
-	not depends_on_an_unknown_object
 	allowed := rules.allow with input as question
-}
-
-decision := "refused" if depends_on_an_unknown_object
+} else := "undecided"
 
 word := {true: "permit", false: "refused"}
 
-# Without its object a ban would not apply, and no service will ask again. So the rules must permit any object.
+# Without its object a deny rule would not apply, and no service will ask again. So the rules must permit any object.
 depends_on_an_unknown_object if {
-	not settings.guarded
+	settings.unmodified
 	route.search == []
 	target_object == {}
 	condition := rules.filter with input as question
 	condition != true
 }
 
+# Which attributes the rules read at this address. Rules that do not say so get all of them.
+needs := found if {
+	found := rules.needs with input as {"method": method, "host": "", "path": segments, "query": []}
+} else := "everything"
+
+needed(name) if name in needs
+
+needed(_) if is_string(needs)
+
 question := {
 	"method": method,
 	"host": "",
-	"path": split(trim_prefix(path, "/"), "/"),
+	"path": segments,
 	"query": [],
 	"attributes": {"subject": subject, "environment": environment, "object": target_object},
 	"unknown": ["object" | route.on_object],
@@ -67,23 +71,28 @@ question := {
 
 method := base64.decode(input.method)
 
-target := regex.find_all_string_submatch_n(`^(/[!"$->@-~]*)(?:\?([^#]*))?$`, base64.decode(input.target), 1)[0]
+target := base64.decode(input.target)
 
 path := decoded if {
-	decoded := urlquery.decode(replace(target[1], "+", "%2B"))
-	count(split(decoded, "/")) == count(split(target[1], "/"))
+	regex.match(`^/([!"$&->@-~]|%[013-9a-fA-F]|%2[0-9a-eA-E])*(\?[^#]*)?$`, target) # with no encoded slash (%2F)
+	decoded := urlquery.decode(concat("%2B", split(split(target, "?")[0], "+")))
 	not regex.match(settings.odd_path, decoded)
 }
 
-route := [each | some each in settings.routes[method]; regex.match(each.pattern, path)][0]
+segments := split(substring(path, 1, -1), "/")
+
+route := [each | each := routes[start][method][_]; regex.match(each.pattern, path)][0] if {
+	[start] := regex.find_n(settings.route_starts, path, 1)
+}
 
 default target_object := {}
 
 target_object := data.objects[route.objects][regex.find_all_string_submatch_n(route.pattern, path, 1)[0][1]]
 
-now := time.now_ns()
-
-environment := {"location": location, "time": floor(now / 1000000), "hour": time.clock(now)[0], "weekday": time.weekday(now)}
+environment := {"location": location, "time": floor(now / 1000000), "hour": time.clock(now)[0], "weekday": time.weekday(now)} if {
+	needed("environment")
+	now := time.now_ns()
+} else := {} if not needed("environment")
 
 location := settings.location if {
 	not told_by_a_proxy
@@ -96,50 +105,88 @@ location := settings.location if {
 
 told_by_a_proxy if {
 	input.locations != []
-	net.cidr_contains(settings.trusted_proxies[_], base64.decode(input.peer))
+	some network in settings.trusted_proxies
+	net.cidr_contains(network, base64.decode(input.peer))
 }
 
 # The token, by RFC 9068 section 4, as teapot_guard checks it
 
-subject := {} if route.public
-
-else := caller
-
-caller := object.union(claims, {"sub": claims.sub, "name": name, "roles": roles, "scopes": scopes}) if {
+valid_token if {
 	settings.reads_tokens
+	token := claims
 	is_access_token
-	claims.iss in settings.issuers
-	count({each | some each in listed(claims[settings.audience_claim]); each in settings.audiences}) > 0
-	is_current
-	is_string(claims.sub)
-	claims.sub != ""
-	object.get(claims, "cnf", null) == null # bound to a key, and Envoy checks no proof
-	not contains(json.marshal(claims), `"$datetime"`) # the rules would take it for a time
+	object.filter(token, ["events"]) == {} # which marks a logout token
+	lower(object.get(token, "typ", "bearer")) in {"bearer", "dpop"}
+	token.iss in settings.issuers
+	listed(token[settings.audience_claim])[_] in settings.audiences
+	is_string(token.sub)
+	token.sub != ""
+	object.get(token, "cnf", null) == null # bound to a key, and Envoy checks no proof
+	now := time.now_ns() / 1000000000
+	now < token.exp + settings.leeway
+	max([object.get(token, "nbf", 0) - settings.leeway, object.get(token, "iat", 0) - settings.leeway]) <= now
+	settings.caller_is_readable
 }
 
-parts := split(input.token, ".")
-
-claims := json.unmarshal(base64url.decode(parts[1]))
-
-media_type := trim_prefix(lower(json.unmarshal(base64url.decode(parts[0])).typ), "application/")
+claims := json.unmarshal(base64url.decode(split(input.token, ".")[1]))
 
 is_access_token if {
-	not "events" in object.keys(claims)
-	lower(object.get(claims, "typ", "bearer")) in {"bearer", "dpop"}
-	has_access_type
-}
-
-has_access_type if media_type == "at+jwt"
-
-has_access_type if {
+	media_type in {"at+jwt", "application/at+jwt"}
+} else if {
 	settings.accept_stock_tokens
-	media_type == "jwt"
+	media_type in {"jwt", "application/jwt"}
 	claims.typ
 }
 
-is_current if {
-	now / 1000000000 < claims.exp + settings.leeway
-	every start in ["nbf", "iat"] { object.get(claims, start, 0) - settings.leeway <= now / 1000000000 }
+media_type := lower(json.unmarshal(base64url.decode(split(input.token, ".")[0])).typ)
+
+listed(value) := value if is_array(value)
+
+else := [value]
+
+scopes := split(claims.scope, " ") if {
+	claims.scope != ""
+} else := [each | some text in listed(granted); some each in split(text, " ")]
+
+granted := claims.scope if not claims.scope in {null, "", []}
+
+else := object.get(claims, "scp", [])
+
+# Unless scopes are required, a token with none of the service's is not limited.
+has_scope if {
+	route.scope in scopes
+} else if {
+	route.scope == null
+} else if {
+	settings.scopes_are_optional
+	route
+	every each in settings.scopes { not each in scopes }
+}
+
+subject := {} if {
+	route.public
+} else := {} if {
+	not needed("subject")
+} else := caller
+
+caller := object.union(claims, {"sub": claims.sub, "name": name, "roles": needed_roles, "scopes": sorted_scopes}) if {
+	not has_a_datetime
+}
+
+needed_roles := null if not needed("subject.roles")
+
+else := roles
+
+readable if {
+	roles
+	not has_a_datetime
+}
+
+# The rules would take this key for a time. Only an escape could hide it in the token's own text.
+has_a_datetime if {
+	payload := base64url.decode(split(input.token, ".")[1])
+	true in {contains(payload, "$"), contains(payload, `\u`)}
+	contains(json.marshal(claims), `"$datetime"`)
 }
 
 name := claims.preferred_username if {
@@ -147,56 +194,38 @@ name := claims.preferred_username if {
 	claims.preferred_username != ""
 } else := claims.sub
 
-listed(value) := value if is_array(value)
+sorted_scopes := sort({each | some each in scopes} - {""})
 
-else := [value]
+# Role mapping. It is undefined for a claim of any other shape, since a role that is left out could skip a deny rule.
 
-granted := claims.scope if not claims.scope in {null, "", []}
+roles := sort(settings.roles)
 
-else := object.get(claims, "scp", [])
-
-scopes := sort({each | some text in listed(granted); some each in split(text, " "); each != ""})
-
-lacks_scope if {
-	needed := object.get(settings.scopes, method, settings.scopes.other)
-	not needed in scopes
-	true in {settings.require_scopes, settings.scopes.GET in scopes, settings.scopes.other in scopes}
-}
-
-# Role mapping. It is undefined for a claim of any other shape, since a role that is left out could skip a ban.
-
-roles := sort(union({found | some found in sets})) if {
-	sets := [roles_of(namespace, source) | some namespace, source in settings.roles]
-	count(sets) == count(settings.roles)
-}
-
-roles_of(namespace, source) := named(namespace, follow(claims, source)) if namespace != "*"
-
-roles_of("*", source) := union({found | some found in sets}) if {
-	clients := or_empty(follow(claims, source[0]))
+client_roles := union({found | some found in sets}) if {
+	clients := or_empty(settings.clients)
 
 	# A client called "realm", or "realm:x", must not be able to hand out the realm's roles.
-	names := {client | some client in object.keys(clients); not settings.roles[client]; not contains(client, ":")}
+	names := {client | some client in object.keys(clients); not client in settings.namespaces; not contains(client, ":")}
 	is_object(clients)
-	sets := [named(client, follow(clients[client], source[1])) | some client in names]
+	sets := [named(client, settings.roles_of_client) | some client in names; access := clients[client]; is_object(access)]
 	count(sets) == count(names)
 }
 
-follow(value, names) := object.get(value, names, null) if {
-	every at, each in names {
-		keys := object.keys(or_empty(object.get(value, array.slice(names, 0, at), null)))
-		not strings.any_prefix_match(keys, concat("", [each, "."]))
-	}
+# Undefined if a longer name with a dot is there, which teapot_guard would prefer.
+member(value, key) := null if {
+	value == null
+} else := object.get(value, key, null) if {
+	not strings.any_prefix_match(object.keys(value), concat("", [key, "."]))
 }
 
 or_empty(value) := {} if value == null
 
 else := value
 
-named(_, null) := set()
-
-named(namespace, found) := {concat(":", [namespace, each]) | some each in listed(found); each != ""} if {
-	every each in listed(found) { is_string(each) }
+named(namespace, found) := set() if {
+	found == null
+} else := {concat(":", [namespace, each]) | some each in names; each != ""} if {
+	names := listed(found)
+	every each in names { is_string(each) }
 }
 
 # A list: what is left of the rules becomes the service's search parameters, in place of the caller's.
@@ -205,7 +234,7 @@ narrowed(condition) := concat(" ", ["permit", hex.encode(urlquery.encode_object(
 	conditions := conjuncts(condition)
 	search := {pair[0]: pair[1] | some each in conditions; pair := equality(each); pair[0] in route.search}
 	count(search) == count(conditions)
-	query := object.union(object.filter(urlquery.decode_object(target[2]), route.parameters), search)
+	query := object.union(object.filter(urlquery.decode_object(regex.replace(target, `^[^?]*\??`, "")), route.parameters), search)
 } else := "refused"
 
 conjuncts(condition) := [] if {
