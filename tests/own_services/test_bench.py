@@ -1,6 +1,7 @@
 """`teapot bench --project`."""
 
 import json
+import os
 import select
 import shutil
 import socket
@@ -10,8 +11,10 @@ import pytest
 
 from teapot_cli._project import read_project
 from teapot_cli.errors import TeapotError
+from teapot_cli.launcher.processes import clean_environment
 from teapot_cli.measuring._own_bench import OwnBench
 from teapot_cli.measuring._own_check import requests_of
+from teapot_cli.measuring.scratch import scratch_system
 from teapot_loadtest._project.workload import Workload
 from teapot_loadtest.bench.errors import BenchError
 from teapot_loadtest.bench.generator import Generator
@@ -102,6 +105,13 @@ def test_a_mistake_is_told_before_anything_starts(tmp_path, requests, names, loc
     (file := tmp_path / "mine.py").write_text(locustfile or "")
     with pytest.raises((TeapotError, BenchError), match=cause):
         OwnBench(read_project(shop.file), names, locustfile and file)
+
+
+def test_a_measured_system_does_not_inherit_tracing(tmp_path, monkeypatch):
+    monkeypatch.setenv("OTEL_SERVICE_NAME", "mine")
+    with scratch_system(tmp_path, print):
+        assert "OTEL_SERVICE_NAME" not in clean_environment()
+    assert os.environ["OTEL_SERVICE_NAME"] == "mine"
 
 
 @pytest.mark.release

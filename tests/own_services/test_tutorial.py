@@ -83,6 +83,10 @@ def test_the_project_without_a_document_runs_and_passes_behind_each_gateway(tmp_
     try:
         run("up", "all", "--port", free_port(), "--detach")
         printed = run("check", "--out", tmp_path)
+        file = tmp_path / "teapot.toml"
+        file.write_text(file.read_text().partition("[[requests]]")[0])
+        idle = teapot("check", "client", "--project", file, "--out", tmp_path, data_dir=tmp_path / "data")
+        assert idle.returncode == 1 and "List a request" in idle.stdout  # a check that sent nothing has not passed
     finally:
         run("down")
     for name in ("client", "resource-server", "introspection", "token-exchange"):

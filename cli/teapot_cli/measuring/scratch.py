@@ -1,5 +1,6 @@
 """A system that lives for one command, on ports and data of its own."""
 
+import os
 import secrets
 import shutil
 import signal
@@ -33,9 +34,12 @@ def scratch_system(logs_to: Path, say: Callable[[str], None], project: Path | No
         for number, handler in before.items():
             if handler != signal.SIG_IGN:  # `nohup` is respected
                 signal.signal(number, signal.default_int_handler)
+        # Its processes would inherit these, and be measured with tracing on.
+        tracing = {name: os.environ.pop(name) for name in list(os.environ) if name.startswith("OTEL_")}
         try:
             yield system
         finally:
+            os.environ.update(tracing)
             for number in _STOP_SIGNALS:
                 signal.signal(number, signal.SIG_IGN)  # a second Ctrl-C must not leave servers running
             say("Stopping")

@@ -104,6 +104,9 @@ class _Check:
                 self._bad_tokens(self._labs[door[0]], place, door[1])
             else:
                 self._no_door(place)
+        if not any(each.configuration == stack.name and each.outcome != "skipped" for each in self.done):
+            note = "nothing goes through this gateway. List a request under [[requests]]"
+            self.done.append(Trial("access", stack.name, GATEWAY, "Requests", "nothing", None, trials.NOT_TESTED, note))
 
     def _gateway(self, stack: Stack) -> Place:
         target = Target(stack.name, stack.mode, (stack.gateway,), "", "")
