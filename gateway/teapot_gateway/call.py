@@ -11,7 +11,7 @@ from urllib.parse import urlsplit
 from starlette.requests import HTTPConnection
 from starlette.types import Scope
 
-from teapot_gateway.headers import COOKIE_FAMILY, READ_HERE, Headers, Kind, kind_of, without_named_in
+from teapot_gateway.headers import COOKIE_FAMILY, READ_HERE, USUALLY_PASSED, Headers, Kind, kind_of, without_named_in
 from teapot_gateway.settings import Settings
 from teapot_guard import Caller
 from teapot_runtime._spans import TRACEPARENT
@@ -114,7 +114,9 @@ class Call:
         own, passed = self.own, self.passed
         for header in self.scope["headers"]:
             name, value = header
-            if name in READ_HERE:
+            if name in USUALLY_PASSED:
+                passed.append(header)
+            elif name in READ_HERE:
                 if name not in own:
                     own[name] = value
                 elif name in _JOINED_BY:
@@ -134,13 +136,15 @@ class Call:
             self.login_cookie = value
             return
         others, found = [], False
+        key, reserved = self.site.cookie_key, self.site.reserved_cookies
         for pair in header.split(b";"):
             pair = pair.strip()
-            name, _, value = pair.partition(b"=")
-            if name == self.site.cookie_key:
-                # Of two, one was planted, by a sibling host say, and nothing tells which.
-                self.login_cookie, found = b"" if found else value, True
-            elif pair and not pair.startswith(self.site.reserved_cookies):
+            if pair.startswith(reserved) or pair == key:
+                name, _, value = pair.partition(b"=")
+                if name == key:
+                    # Of two, one was planted, by a sibling host say, and nothing tells which.
+                    self.login_cookie, found = b"" if found else value, True
+            elif pair:
                 others.append(pair)
         if others:
             self.passed.append((b"cookie", b"; ".join(others)))
@@ -208,7 +212,7 @@ class Call:
     @property
     def client_address(self) -> str:
         """The nearest address that is not a listed proxy's. What stands further left is the caller's own claim."""
-        if not self.site.is_proxy(self.peer):
+        if not (self.site.has_proxies and self.site.is_proxy(self.peer)):
             return self.peer.removeprefix("::ffff:") if "." in self.peer else self.peer
         chain = b",".join(value for name, value in self.passed if name == b"x-forwarded-for").decode("latin-1")
         written = (entry.strip()[:_MAX_ADDRESS] for entry in reversed(chain.split(",")))

@@ -71,6 +71,16 @@ def kind_of(name: bytes) -> Kind:
     return Kind.PASSED
 
 
+# The headers that browsers send, judged in advance. This saves a call to `kind_of` for each, and decides nothing.
+USUALLY_PASSED = frozenset(
+    name
+    for name in b"accept accept-encoding accept-language cache-control content-type if-modified-since if-none-match "
+    b"origin pragma priority referer sec-ch-ua sec-ch-ua-mobile sec-ch-ua-platform sec-fetch-dest sec-fetch-mode "
+    b"sec-fetch-site sec-fetch-user upgrade-insecure-requests user-agent x-csrf".split()
+    if kind_of(name) is Kind.PASSED
+)
+
+
 def without_named_in(connection: bytes, headers: Headers) -> Headers:
     """RFC 9110 section 7.6.1: the headers that Connection names are hop-by-hop too."""
     named = {name.strip() for name in connection.lower().split(b",")}

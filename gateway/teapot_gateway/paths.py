@@ -8,7 +8,7 @@ from urllib.parse import unquote_to_bytes
 from teapot_runtime.problems import Problem
 
 # Nothing in such a path is decoded, folded or trimmed by any server.
-is_plain = re.compile(rb"(?:/[a-z0-9_~-]+(?:\.[a-z0-9_~-]+)*)*/?").fullmatch
+is_plain = re.compile(rb"(?:/[a-z0-9_~-]+(?:[./][a-z0-9_~-]+)*)?/?").fullmatch
 
 # What may turn into a slash or a backslash when it is decoded twice, or folded.
 may_hide_separator = re.compile(rb"%25|%5c|%e[2f]", re.IGNORECASE).search

@@ -17,8 +17,8 @@ def _members(
     method: str, path: str, status: int, code: str | None, seconds: float, client: str, request_id: bytes, trace: bytes
 ) -> str:
     return (
-        f'"method": {quoted(method)}, "path": {quoted(path)}, "status": {status:d}, '
-        f'"code": {"null" if code is None else quoted(code)}, "milliseconds": {round(seconds * 100_000) / 100}, '
+        f'"method": {quoted(method)}, "path": {quoted(path)}, "status": {status}, '
+        f'"code": {"null" if code is None else quoted(code)}, "milliseconds": {seconds * 1000:.2f}, '
         f'"client": {quoted(client)}, "request_id": {quoted(request_id.decode())}, '
         f'"trace_id": {quoted(trace.decode())}'
     )

@@ -218,6 +218,9 @@ class Connection(asyncio.Protocol):
             )
         if self._unparsed > MAX_HEAD_BYTES:
             self.fail(Broken(f"its reply's headers are over {MAX_HEAD_BYTES} bytes"))
+        elif self._buffered > MAX_BUFFERED_BYTES and not (self.complete or self._paused or self.closed):
+            self._paused = True
+            self._transport.pause_reading()
         self._wake()
 
     def connection_lost(self, exc: Exception | None) -> None:
@@ -276,9 +279,6 @@ class Connection(asyncio.Protocol):
         self._unparsed = 0
         self._chunks.append(body)
         self._buffered += len(body)
-        if self._buffered > MAX_BUFFERED_BYTES and not self._paused:
-            self._paused = True
-            self._transport.pause_reading()
 
     def on_message_complete(self) -> None:
         self._unparsed = 0

@@ -99,7 +99,7 @@ class Exchange:
     async def receive(self) -> Message:
         if not self._asked:
             self._asked = True
-            if not (self.started or self.over) and heads.expects_continue(self.scope):
+            if not (self.started or self.over or self._body_ended) and heads.expects_continue(self.scope):
                 self._connection.writer.write(heads.CONTINUE)
         while not (self.over or self._body or (self._body_ended and not self._told_end)):
             self._connection.read_on()
@@ -124,7 +124,9 @@ class Exchange:
             raise RuntimeError(f"The message {message['type']} is out of order.")
 
     def _write_head(self, status: int, headers: Iterable[tuple[bytes, bytes]]) -> None:
-        head, self._unsent, closes = heads.of_reply(status, [*self._connection.state.default_headers, *headers])
+        if defaults := self._connection.state.default_headers:
+            headers = [*defaults, *headers]
+        head, self._unsent, closes = heads.of_reply(status, headers)
         self._no_body = self.scope["method"] == "HEAD" or status in heads.BODILESS
         self._chunked = self._unsent is None and not self._no_body and self.scope["http_version"] == "1.1"
         if self._chunked:

@@ -26,6 +26,14 @@ def _label(name: bytes) -> bytes:
     return b"\r\n%b: " % name.lower()
 
 
+# Most headers of most replies. A look-up here takes the place of `_label` and of the tests for framing.
+_USUAL_LABELS = {
+    name: _label(name)
+    for name in b"accept-ranges cache-control content-encoding content-type date etag last-modified server "
+    b"server-timing set-cookie vary x-content-type-options x-request-id".split()
+}
+
+
 def content_length(value: bytes) -> int:
     """Any number of zeros may lead, and `int` refuses a string of over 4,300 digits."""
     if not (digits := value.strip(b" \t")).isdigit():
@@ -40,9 +48,9 @@ def of_reply(status: int, headers: Iterable[tuple[bytes, bytes]]) -> tuple[bytes
     """
     parts, length, closes = [_STATUS_LINES[status]], None, False
     for name, value in headers:
-        label = _label(name)
-        if label not in _FRAMING:
-            parts += label, value
+        if (label := _USUAL_LABELS.get(name, b"")) or (label := _label(name)) not in _FRAMING:
+            parts.append(label)
+            parts.append(value)
         elif label == _LENGTH and status not in BODILESS:  # A caller might wait for a body of the stated length.
             if length is not None:
                 raise RuntimeError("Content-Length is stated twice.")
