@@ -174,5 +174,5 @@ def test_a_command_that_cannot_work_says_why(tmp_path, issuer, upstream, words, 
 def test_another_key_that_is_too_short_stops_the_start(tmp_path, issuer, upstream):
     keys = [secret_file(tmp_path, "good.key"), secret_file(tmp_path, "short.key", "short")]
     settings = client_settings(tmp_path, issuer, upstream, login={"other_key_files": keys})
-    with pytest.raises(SettingsError, match=r"login\.other_key_files\[1\]: must hold at least 32"):
+    with pytest.raises(SettingsError, match=r"login\.other_key_files\[2\]: must hold at least 32"):
         build(Settings(public_url="http://localhost:8080", **settings))

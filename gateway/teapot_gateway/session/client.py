@@ -205,7 +205,7 @@ class Client:
 
     async def _logout_endpoint(self) -> str | None:
         endpoint = self._settings.logout_url or (await self._provider.metadata()).get("end_session_endpoint")
-        return endpoint if isinstance(endpoint, str) else None
+        return self._protected("end_session_endpoint", endpoint) if isinstance(endpoint, str) else None
 
     async def _push(self, parameters: dict[str, str], dpop_key: str | None) -> Any:
         try:

@@ -38,7 +38,7 @@ def sealer_of(settings: Settings) -> Sealer:
     login = given(settings.login)
     with naming("login.key_file"):
         sealer = Sealer(read_secret(login.key_file), given(settings.provider).issuer)
-    for number, file in enumerate(login.other_key_files):
+    for number, file in enumerate(login.other_key_files, 1):
         with naming(f"login.other_key_files[{number}]"):
             sealer.also_open_with(read_secret(file))
     return sealer

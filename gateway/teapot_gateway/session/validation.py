@@ -15,8 +15,8 @@ from joserfc.jwt import JWTClaimsRegistry
 from teapot_gateway import _dpop
 from teapot_gateway.session import _authentication, lifetimes
 from teapot_gateway.session.storage import Session
-from teapot_gateway.settings import ProviderSettings
-from teapot_guard import MAX_TOKEN_LENGTH, Diagnosis, InvalidToken, Provider, Verifier
+from teapot_gateway.settings import ProviderSettings, _fapi2
+from teapot_guard import MAX_TOKEN_LENGTH, Diagnosis, InvalidToken, Provider, ProviderUnavailable, Verifier
 from teapot_guard.claims import listed
 
 LOGOUT_EVENT = "http://schemas.openid.net/event/backchannel-logout"
@@ -158,6 +158,8 @@ class Validator:
         self, token: str, name: str, *essential: str, ahead: float = 0
     ) -> tuple[dict[str, Any], dict[str, Any]]:
         """Checks the signature; and issuer, audience and times where they are there or `essential`."""
+        if self._profile:
+            await self._require_tls_for_keys()
         header, claims = await self._provider.verify_signature(token, self._settings.algorithms)
         claims = _tidy(claims)
         rules: dict[str, Any] = {"iss": {"values": [*self._provider.issuers]}, "aud": {"value": self._client_id}}
@@ -173,6 +175,11 @@ class Validator:
             why = Diagnosis(cause, finding, _MENDED_BY[claim]) if claim in _MENDED_BY else None
             raise InvalidToken(f"The provider's {name} is not valid: {error}.", diagnosis=why) from None
         return header, claims
+
+    async def _require_tls_for_keys(self) -> None:
+        if not _fapi2.is_protected(self._settings.jwks_url or await self._provider.endpoint("jwks_uri")):
+            why = Diagnosis("discovery", "The provider's jwks_uri does not use TLS.", ("client.profile", "jwks_url"))
+            raise ProviderUnavailable("The identity provider's keys cannot be fetched with TLS.", diagnosis=why)
 
     async def _claims_and_times(
         self, response: Mapping[str, Any], identity: dict[str, Any], scope: str, asked_at: float, dpop_key: str | None
