@@ -113,7 +113,7 @@ class LoginSettings(Table):
     """A session is refreshed when this fraction of its access token's life, or of `recheck_seconds`, is left."""
     starts_per_minute: PositiveInt = 300
     """How many sign-ins one client address may start in a minute, over all replicas."""
-    cache_size: Annotated[int, Field(ge=0)] = 20_000
+    cache_size: Annotated[int, Field(ge=0)] = 15_000
     """How many sessions each process keeps in its cache, at about 5 kB each. With 0, each request reads the store."""
     accept_bearer: bool = False
     """Also accept a caller's own bearer token in place of a session. It is checked and relayed."""
