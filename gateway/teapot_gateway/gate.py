@@ -78,7 +78,10 @@ class Gate:
                 credentials = [(b"authorization", b"DPoP " + caller.token.encode()), (b"dpop", call.own[b"dpop"])]
             else:
                 credentials = [(b"authorization", caller.authorization)]
-        except Exception:
+        except Exception as error:
+            if rule.optional and isinstance(error, LoginRequired):  # An exchange has just ended the session.
+                call.caller, call.credential, call.checked = None, "none", ""
+                return await self.admit(call, replace(rule, public=True))
             call.scope[REFUSED] = True
             raise
         if rule.pass_identity:

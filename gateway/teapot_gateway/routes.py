@@ -2,7 +2,8 @@
 
 from collections import defaultdict
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass, field, replace
+from copy import copy
+from dataclasses import dataclass, field
 from functools import cached_property, lru_cache
 from typing import Self
 
@@ -223,4 +224,8 @@ class RouteTable:
 def _as_one(routes: list[Route]) -> Route:
     """Of the routes with one prefix, those that name the host replace those that do not."""
     routes = [route for route in routes if route.settings.host] or routes
-    return replace(routes[0], methods=Methods(routes)) if any(r.settings.methods for r in routes) else routes[0]
+    if not any(route.settings.methods for route in routes):
+        return routes[0]
+    one = copy(routes[0])  # A new one would read `emails_file` again, and forward auth builds its table late.
+    object.__setattr__(one, "methods", Methods(routes))
+    return one
