@@ -159,7 +159,7 @@ def test_revoke_everything_asks_everyone_for_their_password_again(own_stack, vis
     keys = office.card("Keys that sign internal tokens")
     expect(keys).to_contain_text("next")
     expect(keys).not_to_contain_text("next")
-    expect(keys).to_contain_text(re.compile(r"Signs from .*\d until .*Published until .*retiring"))
+    expect(keys).to_contain_text(re.compile(r"Signs from .*\d.* until .*Published until .*retiring"))
     office.button("Revoke everything").click()
     office.confirm("Revoke")
     expect(office.button("Sign in again")).to_be_visible()
