@@ -270,6 +270,7 @@ class Connection(asyncio.Protocol):
             self._loop.call_later(_TLS_CLOSE_SECONDS, self._abort_if_tls)
 
     def _serve(self, exchange: Exchange) -> None:
+        # Running the request straight from the sockets' callbacks, without a task, was measured and is no faster.
         # A context of its own: behind a proxy, the request before it on this connection was another user's.
         serving = exchange.run(self._config.loaded_app)
         exchange.task = task = asyncio.Task(serving, loop=self._loop, name="request", context=Context())
