@@ -2,7 +2,7 @@
 
 import threading
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import cache
@@ -53,8 +53,13 @@ class Login:
         *,
         transport: httpx.BaseTransport | None = None,
         client: PublicClient | None = None,
+        prove: Callable[[str, str], str] | None = None,
     ) -> None:
-        """`client` gets a token where the gateway asks for none, and a service behind it does."""
+        """`client` gets a token where the gateway asks for none, and a service behind it does.
+
+        `prove` makes a DPoP proof for a method and an address. Tokens are then bound to its key.
+        """
+        self._prove = prove
         told = _configuration(gateway)
         self._lock = threading.Lock()
         self._tokens: signin.Tokens | None = None
@@ -68,7 +73,14 @@ class Login:
             self.headers = signin.sign_in_at_gateway(gateway, account, transport=transport)
         elif client:
             self._keep(
-                signin.sign_in(client.issuer, client.redirect_uri, account, client_id=client.id, transport=transport)
+                signin.sign_in(
+                    client.issuer,
+                    client.redirect_uri,
+                    account,
+                    client_id=client.id,
+                    transport=transport,
+                    token_headers=self._proof(client),
+                )
             )
 
     def renew(self, *, after: float) -> None:
@@ -77,7 +89,21 @@ class Login:
             return
         with self._lock:
             if self._tokens and self._client and self._older_than(after):
-                self._keep(signin.refresh(self._client.issuer, self._tokens, client_id=self._client.id))
+                self._keep(
+                    signin.refresh(
+                        self._client.issuer,
+                        self._tokens,
+                        client_id=self._client.id,
+                        token_headers=self._proof(self._client),
+                    )
+                )
+
+    @property
+    def access_token(self) -> str:
+        return self._tokens.access_token if self._tokens else ""
+
+    def _proof(self, client: PublicClient) -> dict[str, str]:
+        return {"DPoP": self._prove("POST", f"{client.issuer}/protocol/openid-connect/token")} if self._prove else {}
 
     def _older_than(self, share: float) -> bool:
         tokens = self._tokens

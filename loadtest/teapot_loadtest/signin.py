@@ -132,11 +132,18 @@ def sign_in(
         return _tokens(browser.post(f"{issuer}/protocol/openid-connect/token", data=grant, headers=token_headers))
 
 
-def refresh(issuer: str, tokens: Tokens, *, client_id: str = PAGE_CLIENT, ca_file: Path | None = None) -> Tokens:
+def refresh(
+    issuer: str,
+    tokens: Tokens,
+    *,
+    client_id: str = PAGE_CLIENT,
+    ca_file: Path | None = None,
+    token_headers: Mapping[str, str] | None = None,
+) -> Tokens:
     """New tokens. The old refresh token is spent: using it again ends the session."""
     grant = {"grant_type": "refresh_token", "client_id": client_id, "refresh_token": tokens.refresh_token}
     with Browser(ca_file=ca_file) as browser:
-        return _tokens(browser.post(f"{issuer}/protocol/openid-connect/token", data=grant))
+        return _tokens(browser.post(f"{issuer}/protocol/openid-connect/token", data=grant, headers=token_headers))
 
 
 def _tokens(reply: httpx.Response) -> Tokens:

@@ -25,19 +25,22 @@ def test_a_quick_run_measures_cost_threats_and_code(tmp_path):
     for subject in results.subjects:
         signs_in = subject.cache and subject.configuration not in (BASELINE, CONTROL)
         everyone = ("sequential", "burst", "steady", "saturation", "visit")
+        if subject.dpop:
+            signs_in, everyone = False, ("sequential", "steady", "saturation")
         for scenario in (*everyone, *(("login", "refresh") if signs_in else ())):
             assert Series.of(results, subject, scenario).succeeded, (subject, scenario)
     assert any(not subject.cache for subject in results.subjects)
     assert all(each.keycloak_calls["token"] == 1 for each in results.samples if each.job.scenario == "refresh")
     assert {name: list(ratios) for name, ratios in results.comparison.items()} == {
-        name: ["latency", "throughput", "cpu"] for name in (CONTROL, "client", "resource-server")
+        name: ["latency", "throughput", "cpu"]
+        for name in (CONTROL, "client", "resource-server", "resource-server (DPoP)")
     }
-    crowds = {str(each.subject): each for each in results.samples if each.job.scenario == "crowd"}
-    assert {name: (each.load.succeeded, each.keycloak_calls.get("token")) for name, each in crowds.items()} == {
-        "none": (64, None),
-        "client": (64, 16),
-        "resource-server": (64, 16),
-    }
+    crowds = {str(each): Series.of(results, each, "crowd") for each in results.subjects}
+    assert {
+        name: (series.succeeded, sum(each.keycloak_calls.get("token", 0) for each in series.samples))
+        for name, series in crowds.items()
+        if series
+    } == {"none": (64, 0), "client": (64, 16), "resource-server": (64, 16), "resource-server (DPoP)": (64, 16)}
     modules = {name: {function.module for function in code.functions} for name, code in results.code.items()}
     assert modules["none"] == set()
     assert any(module.startswith("teapot_guard") for module in modules["resource-server"])
@@ -45,7 +48,7 @@ def test_a_quick_run_measures_cost_threats_and_code(tmp_path):
     assert "spa.session/token.ts" in modules["resource-server"] - modules["client"]
     assert json.loads((tmp_path / "check.json").read_text())["passed"]
     threats = (tmp_path / "threats.md").read_text()
-    assert "| A script in the SPA takes a token | does not have | stops | open |" in threats
+    assert "| A script in the SPA takes a token | not exposed | stops | open | open |" in threats
     assert "| A stolen credential outlives the logout | open | stops | open<br>" in threats
     assert "Throughput, warm" in done.stdout
     written = {"report.html", "results.csv", "headline.md", "findings.md", "crowd.md", "code.md", "cost.png"}

@@ -68,8 +68,10 @@ def test_each_round_measures_all_subjects_together_in_short_turns():
 
 
 def test_the_crowd_is_a_thousand_users_with_four_requests_each():
-    job = Plan.full(3).crowd_steps(SUBJECTS)[0].job
-    assert (job.people, job.users * job.turns * (job.count // job.turns)) == (1000, 4000)
+    steps = Plan.full(3).crowd_steps(SUBJECTS)
+    jobs = [step.job for step in steps if step.subject == steps[0].subject]
+    requests = sum(job.users * job.turns * (job.count // job.turns) for job in jobs)
+    assert (sum(job.people for job in jobs), requests) == (1000, 4000)
 
 
 @pytest.mark.parametrize(

@@ -8,6 +8,7 @@ import pytest
 
 from teapot_loadtest.bench import results as files
 from teapot_loadtest.bench.errors import BenchError
+from teapot_loadtest.bench.plan import Plan
 from teapot_loadtest.report import contents, document, sizing, threats
 from teapot_loadtest.report.findings import findings
 from teapot_loadtest.report.table import TIMES
@@ -52,6 +53,34 @@ def test_the_crowds_load_on_keycloak_is_given_for_each_user():
     crowd.job.people = 1000
     [row] = contents.crowd(results_of([crowd])).rows
     assert [(cell.text, cell.detail) for cell in row[1:3]] == [("1,000", "token 1,000"), ("6.00 ms", "2.0% of a core")]
+
+
+def test_the_headline_has_the_crowd_with_an_interval_over_its_parts():
+    subjects = [files.Subject(configuration=name) for name in ("none", "client")]
+    steps = Plan.full(2).crowd_steps(subjects)
+    parts = [range(each.job.first_person, each.job.first_person + each.job.people) for each in steps[::2]]
+    assert [person for part in parts for person in part] == list(range(1000)) and len(parts) == 5
+
+    results = run_with({"none": 1, "client": 8}, ("saturation", "crowd"))
+    for each in results.samples:
+        each.job.people = 200
+    table = contents.headline(results)
+    cell = table.rows[1][table.headers.index("CPU, crowd")]
+    assert cell.text.startswith(f"8.00{TIMES}") and re.fullmatch(r"7\.\d+ to 8\.\d+", cell.detail)
+    assert [row[0].text for row in contents.crowd(results).rows] == ["none", "client"]
+    assert contents.crowd(results).note.startswith("1,000 users")
+
+
+@pytest.mark.parametrize(
+    ("times", "label", "other"),
+    [((2, 2.1, 1.9), "no measurable difference", "inconclusive"), ((2, 9, 34), "inconclusive", "no measurable")],
+)
+def test_only_a_narrow_interval_around_one_shows_no_difference(times, label, other):
+    samples = [sample("none", "sequential", round_, ms=2) for round_ in (1, 2, 3)]
+    results = results_of(samples + [sample("client", "sequential", n, ms=ms) for n, ms in enumerate(times, 1)])
+    assert label in findings(results)[0] and other not in findings(results)[0]
+    assert contents.timings(results, "sequential").rows[1][1].detail == label
+    assert ("inconclusive" in contents.headline(results).rows[1][1].detail) == (label == "inconclusive")
 
 
 def test_sizing_adds_up_requests_misses_refreshes_and_logins():

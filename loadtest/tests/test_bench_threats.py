@@ -3,7 +3,8 @@
 from teapot_loadtest.bench.results import Defences
 from teapot_loadtest.defences.runner import CASES
 from teapot_loadtest.defences.tradeoffs import TRADEOFFS
-from teapot_loadtest.report import threats
+from teapot_loadtest.report import contents, threats
+from tests.support.samples import results_of, sample
 
 NAMES = ["none", "client", "resource-server"]
 
@@ -27,7 +28,7 @@ def rows(defences):
     return {row[0].text: [cell.text for cell in row[1:]] for row in threats.table(defences).rows}
 
 
-def test_a_design_stops_a_threat_is_open_to_it_or_does_not_have_it():
+def test_a_design_stops_a_threat_is_open_to_it_or_is_not_exposed():
     found = checked(
         [
             ("alg-none", "Tokens", "open refused refused"),
@@ -42,8 +43,8 @@ def test_a_design_stops_a_threat_is_open_to_it_or_does_not_have_it():
     )
     assert rows(found) == {
         "A forged, expired or misdirected token": ["open", "stops", "stops"],
-        "Cross-site request forgery with the session cookie": ["does not have", "stops", "does not have"],
-        "A script in the SPA takes a token": ["does not have", "stops", "open"],
+        "Cross-site request forgery with the session cookie": ["not exposed", "stops", "not exposed"],
+        "A script in the SPA takes a token": ["not exposed", "stops", "open"],
         "A stolen credential outlives the logout": ["open", "stops", "open"],
     }
     assert threats.open_to(found, "client") == []
@@ -70,3 +71,30 @@ def test_the_threats_name_real_cases_and_every_trade_off():
     assert cases <= {case.id for case in CASES}
     named = {threat.tradeoff for threat in threats.THREATS} - {""}
     assert named == {measure.__name__.replace("_", "-") for measure in TRADEOFFS.values()}
+
+
+def test_a_design_that_cannot_check_ownership_does_not_look_safer_than_one_that_does():
+    found = checked([("another-users-object", "Policies", "not-applicable not-applicable refused")])
+    title = "Another user's object, or a forged attribute"
+    assert rows(found) == {title: ["cannot express", "cannot express", "stops"]}
+    assert [threats.open_to(found, name) for name in NAMES] == [[title], [title], []]
+    results = results_of([sample(name, "saturation") for name in NAMES], defences=found)
+    counts = [(row[-1].text, row[-1].detail) for row in contents.headline(results).rows]
+    assert counts[1:] == [("1", "1 of them it cannot express"), ("0", "")]
+
+
+def test_a_bearer_token_gets_no_credit_for_dpop():
+    found = checked(
+        [("replayed-proof", "DPoP", "not-applicable refused refused")],
+        [
+            ("stolen-spa-token", "no tokens", "no tokens", "nowhere"),
+            ("stolen-service-token", "none is needed", "at tea", "at gateway, tea, milk"),
+        ],
+    )
+    assert threats.table(found).headers[1:] == [*NAMES, "resource-server (DPoP)"]
+    assert {title: cells[2:] for title, cells in rows(found).items()} == {
+        "A forged or replayed DPoP proof": ["not exposed", "stops"],
+        "A copy of the SPA's token is used elsewhere": ["open", "stops"],
+        "A copy of a token that a service received is used elsewhere": ["open", "stops"],
+    }
+    assert found.configurations == NAMES

@@ -18,6 +18,7 @@ if TYPE_CHECKING:
     from teapot_loadtest.bench.results import Results
 
 INTERRUPTED = 130
+_PAIRS = ("client+policy",)  # in `all`: a cookie in the browser, and rules about objects in the services
 
 
 def bench(
@@ -25,7 +26,8 @@ def bench(
         list[str] | None,
         typer.Argument(
             metavar="[CONFIG]...",
-            help="Configurations, or `all`. Default: client resource-server. The baseline, none, always joins.",
+            help="Configurations, pairs such as client+policy, or `all`. Default: client resource-server. "
+            "The baseline, none, always joins.",
         ),
     ] = None,
     out: Annotated[
@@ -69,17 +71,22 @@ def bench(
             measured = OwnBench(own, None if names == ["all"] else names, locustfile)
             _measure(measured.names, output_folder(out or Path("results/bench")), quick, rounds, None, measured)
         else:
-            _measure(_choose(names), output_folder(out or Path("results/bench")), quick, rounds, compose)
+            _measure(
+                _choose(names, pairs=not compose), output_folder(out or Path("results/bench")), quick, rounds, compose
+            )
     except STOPPERS as error:
         raise TeapotError(str(error) if redraw else f"The benchmark stopped: {error}") from None
 
 
-def _choose(names: list[str] | None) -> list[str]:
+def _choose(names: list[str] | None, *, pairs: bool = True) -> list[str]:
     from teapot_loadtest.bench.results import BASELINE
 
     known = configurations()
-    chosen = list(known) if names == ["all"] else names or [name for name in known if known[name].default]
-    return list(dict.fromkeys([BASELINE, *(configuration(name).name for name in chosen)]))
+    every = [*known, *(_PAIRS if pairs else ())]
+    chosen = every if names == ["all"] else names or [name for name in known if known[name].default]
+    for name in chosen:
+        configuration(*name.split("+", 1) if pairs else [name])  # it raises for a wrong one
+    return list(dict.fromkeys([BASELINE, *chosen]))
 
 
 def _measure(
@@ -89,7 +96,11 @@ def _measure(
     from teapot_loadtest.bench.plan import Plan
     from teapot_loadtest.bench.runner import Run
 
-    subjects = [subject for subject in native.subjects(names, quick=quick) if subject.cache or not project]
+    subjects = [
+        subject
+        for subject in native.subjects(names, quick=quick, dpop=not (project or own))
+        if subject.cache or not project
+    ]
     plan = Plan.quick(rounds) if quick else Plan.full(len(subjects), rounds)
     run = Run(replace(plan, visits=not own), subjects, out)
     if quick:

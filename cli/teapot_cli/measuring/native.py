@@ -7,13 +7,13 @@ from pathlib import Path
 from typing import Any
 
 from teapot_cli.commands.check import check_system
-from teapot_cli.configuration import configuration
+from teapot_cli.configuration import Configuration, configuration
 from teapot_cli.measuring.scratch import free_port, scratch_system
 from teapot_cli.programs.keycloak import VERSION as KEYCLOAK_VERSION
 from teapot_cli.system import System, Variant
 from teapot_loadtest.bench import code, spa_code
 from teapot_loadtest.bench.meters import KeycloakCalls, ProcessMeter
-from teapot_loadtest.bench.results import BASELINE, CONTROL, Code, Defences, Function, Part, Subject
+from teapot_loadtest.bench.results import BASELINE, CONTROL, WITH_DPOP, Code, Defences, Function, Part, Subject
 from teapot_loadtest.bench.runner import Run, Target
 from teapot_loadtest.bench.walk import walk
 from teapot_loadtest.login import token_lifetime
@@ -25,26 +25,44 @@ _OFF = {"cache_size": 0}
 _SPA_SOURCES = Path(__file__).parents[3] / "frontend" / "src"
 
 
-def subjects(names: Sequence[str], *, quick: bool) -> list[Subject]:
-    """Each configuration, and each secured one again with its caches off; in a quick run, only the last."""
-    secured = [name for name in names if "provider" in configuration(name).gateway]
+def subjects(names: Sequence[str], *, quick: bool, dpop: bool = False) -> list[Subject]:
+    """Each configuration, and each secured one again with its caches off; in a quick run, only the last.
+
+    With `dpop`, each resource server that takes proofs gets a second row.
+    """
+    secured = [name for name in names if "provider" in _configuration(name).gateway]
     uncached = secured[-1:] if quick else secured
-    return [Subject(configuration=name, cache=on) for name in names for on in (True, False) if on or name in uncached]
+    found = []
+    for name in names:
+        found += [Subject(configuration=name, cache=on) for on in (True, False) if on or name in uncached]
+        gateway = _configuration(name).gateway
+        if dpop and gateway["mode"] == "resource-server" and gateway.get("dpop", "off") != "off":
+            found.append(Subject(configuration=name + WITH_DPOP))
+    return found
+
+
+def _configuration(name: str) -> Configuration:
+    """`name` may be a pair, such as client+policy."""
+    return configuration(*name.split("+", 1))
 
 
 def measure(run: Run, out: Path, *, quick: bool) -> None:
-    names = [subject.configuration for subject in run.results.subjects if subject.cache]
+    names = [subject.configuration for subject in run.results.subjects if subject.cache and not subject.dpop]
+    stacks = [_stack(Subject(configuration=name)) for name in names]
     run.results.machine["Keycloak"] = f"{KEYCLOAK_VERSION}, on H2"
     run.results.settings["system"] = "local processes, one of each service; request logs and hop reports off"
     with scratch_system(out / "logs", run.say) as system:
-        traced = [variant(Subject(configuration=n), code.tracing_environment(_traces(system, n))) for n in names]
+        traced = [
+            variant(Subject(configuration=name), code.tracing_environment(_traces(system, stack)))
+            for name, stack in zip(names, stacks, strict=True)
+        ]
         others = [Subject(configuration=CONTROL), *(each for each in run.results.subjects if not each.cache)]
         system.up([*traced, *map(variant, others)], port=free_port(), brief=quick)
         run.results.machine["servers"] = system.site.state.program_list
         run.say("Tracing the code that each configuration runs")
         with system.admin() as admin, token_lifetime(admin, SHORT_TOKEN_SECONDS):
-            walk([system.url(name) for name in names])
-        run.results.code = _code(system, names)
+            walk([system.url(stack) for stack in stacks])
+        run.results.code = dict(zip(names, _code(system, stacks).values(), strict=True))
         if not _SPA_SOURCES.is_dir():
             run.results.notes.append("The SPA's security code is not counted: only a clone has its sources.")
         if not quick:  # the tracer has stopped, but it would count as the processes' memory
@@ -53,9 +71,11 @@ def measure(run: Run, out: Path, *, quick: bool) -> None:
         cost(run, system, quick=quick)
 
         run.say("Running the security tests")
-        checked = check_system(system, names, quick=quick)
-        (out / "check.json").write_text(json.dumps(checked, indent=1, ensure_ascii=False), encoding="utf-8")
-        run.results.defences = Defences.model_validate(checked)
+        checked = json.dumps(check_system(system, stacks, quick=quick), indent=1, ensure_ascii=False)
+        for name, stack in zip(names, stacks, strict=True):
+            checked = checked.replace(json.dumps(stack), json.dumps(name))  # a pair runs under a name without a plus
+        (out / "check.json").write_text(checked, encoding="utf-8")
+        run.results.defences = Defences.model_validate_json(checked)
 
 
 def cost(run: Run, system: System, *, quick: bool, crowd: bool = True) -> None:
@@ -91,24 +111,28 @@ def target(system: System, stack: str) -> Target:
 def _restart(system: System, targets: dict[Subject, Target], chosen: Collection[Subject]) -> None:
     """New processes for the request that is compared. The kitchen's milk has no part in it."""
     stacks, is_kitchen = system.stacks, system.project.demo
-    processes = [name for each in chosen for name in stacks[_stack(each)].processes]
+    processes = [name for stack in set(map(_stack, chosen)) for name in stacks[stack].processes]
     names = [name for name in processes if not (is_kitchen and "/milk" in name)]
     system.restart(*names)
     targets.update({subject: target(system, _stack(subject)) for subject in chosen})
 
 
 def _stack(subject: Subject) -> str:
-    return subject.configuration if subject.cache else f"{subject.configuration}-uncached"
+    """A DPoP row shares the processes of its bearer row."""
+    name = subject.configuration.removesuffix(WITH_DPOP).replace("+", "-")
+    return name if subject.cache else f"{name}-uncached"
 
 
 def variant(subject: Subject, environment: Mapping[str, str] | None = None) -> Variant:
     name = BASELINE if subject.configuration == CONTROL else subject.configuration
     gateway, services = ({}, {}) if subject.cache else _caches_off(name)
     by_service = {"identity": _QUIET | ({} if subject.cache else {"provider": _OFF, "identity": _OFF})}
-    if not subject.cache and "token_exchange" in configuration(name).callers:
+    if not subject.cache and "token_exchange" in _configuration(name).callers:
         by_service["tea"] = {"token_exchange": _OFF}
+    front, _, back = name.partition("+")
     return Variant(
-        name,
+        front,
+        services_of=back or None,
         name=None if _stack(subject) == name else _stack(subject),
         gateway=_QUIET | gateway,
         services=_QUIET | services,
@@ -119,7 +143,7 @@ def variant(subject: Subject, environment: Mapping[str, str] | None = None) -> V
 
 def _caches_off(name: str) -> tuple[dict[str, Any], dict[str, Any]]:
     """For the gateway and for the services: verified claims, sessions and exchanged tokens."""
-    chosen = configuration(name)
+    chosen = _configuration(name)
     gateway = {table: _OFF for table in chosen.gateway if table in ("provider", "login", "token_exchange")}
     if "identity" in chosen.services:
         return gateway, {"identity": _OFF | {"exchange_cache_size": 0}}

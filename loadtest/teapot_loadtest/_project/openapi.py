@@ -115,7 +115,8 @@ class _Loader(yaml.SafeLoader):
             raise yaml.YAMLError(f"a table has more than {_MAX_KEYS} keys")
 
 
-_Loader.add_constructor("tag:yaml.org,2002:timestamp", _Loader.construct_yaml_str)  # JSON has no dates
+# JSON has no dates.
+_Loader.add_constructor("tag:yaml.org,2002:timestamp", lambda loader, node: node.value)
 
 
 def _load(text: str, source: str) -> Any:

@@ -26,6 +26,10 @@ class Measure:
         return (ratio.value - 1) * base.value if ratio and base else None
 
 
+CROWD = Measure("crowd", cpu_ms())
+"""Not its latency: where the caller refreshes, that would hold the generator's own HTTP client."""
+
+
 def measures(results: Results) -> dict[str, Measure]:
     # Results of release 0.1 have their latency from the steady rate.
     sequential = any(sample.job.scenario == "sequential" for sample in results.samples)

@@ -44,10 +44,11 @@ class Generator:
         with self._process:
             self._process.kill()
 
-    def sign_in(self, url: str, people: int) -> None:
+    def sign_in(self, url: str, people: int, *, dpop: bool = False) -> None:
         """The first `people` accounts of the crowd. They stay signed in for all later jobs."""
         for first in range(0, people, _SIGN_INS_PER_ORDER):
-            if (answer := self._ask("sign in", url, first, min(first + _SIGN_INS_PER_ORDER, people))) != "ready":
+            end = min(first + _SIGN_INS_PER_ORDER, people)
+            if (answer := self._ask("sign in", url, first, end, dpop)) != "ready":
                 raise BenchError(f"the crowd could not sign in at {url}: {answer}")
 
     def prepare(self, url: str, job: Job, team: int = 0) -> None:

@@ -96,15 +96,25 @@ class Plan:
         return (step for step in steps if self.visits or step.job.scenario != "visit")
 
     def crowd_steps(self, subjects: Sequence[Subject]) -> list[Step]:
-        count = REQUESTS_PER_TOKEN * (self.crowd // _CROWD_CONNECTIONS)
-        turns = 10 if count % 100 == 0 else 2
-        job = Job(scenario="crowd", users=_CROWD_CONNECTIONS, people=self.crowd, count=count, turns=turns)
-        return [Step(subject, job, 1) for subject in subjects if subject.cache and subject.configuration != CONTROL]
+        """A person's token expires only once, so each round takes another part of the crowd."""
+        each = self.crowd // _CROWD_CONNECTIONS
+        rounds = max(number for number in range(1, MIN_ROUNDS + 1) if each % number == 0)
+        count, people = REQUESTS_PER_TOKEN * each // rounds, self.crowd // rounds
+        job = Job(
+            scenario="crowd", users=_CROWD_CONNECTIONS, people=people, count=count, turns=2 if count % 100 else 10
+        )
+        return [
+            Step(subject, job.model_copy(update={"first_person": people * done}), done + 1)
+            for done in range(rounds)
+            for subject in subjects
+            if subject.cache and subject.configuration != CONTROL
+        ]
 
     def login_steps(self, subjects: Sequence[Subject]) -> Iterator[Step]:
         """A refresh uses the sessions made just before it. Neither has claims to find in a cache."""
         jobs = [Job(scenario="login", users=1, count=self.logins), Job(scenario="refresh", users=1, count=self.logins)]
         secured = [each for each in subjects if each.cache and each.configuration not in (BASELINE, CONTROL)]
+        secured = [each for each in secured if not each.dpop]
         return self._interleave(jobs, jobs if self.logins > 1 else [], secured, min(self.rounds, MINOR_ROUNDS))
 
     @property
@@ -135,6 +145,8 @@ class Plan:
 
 
 def _is_wanted(step: Step) -> bool:
+    if step.subject.dpop and step.job.scenario in ("burst", "visit"):
+        return False
     if step.round > MIN_ROUNDS and not step.subject.cache:
         return False
     if step.job.scenario != "burst":

@@ -14,6 +14,8 @@ VERSION = 1
 BASELINE = "none"
 CONTROL = "none-again"
 """A second `none`. What it seems to cost is the method's own error."""
+WITH_DPOP = " (DPoP)"
+"""Ends the name of a configuration's second row, whose callers have bound tokens and send proofs."""
 MAX_FILE_BYTES = 64 * 1024 * 1024
 
 Scenario = Literal["sequential", "burst", "steady", "saturation", "visit", "crowd", "login", "refresh"]
@@ -34,6 +36,10 @@ class Subject(Record):
     configuration: str
     cache: bool = True
 
+    @property
+    def dpop(self) -> bool:
+        return self.configuration.endswith(WITH_DPOP)
+
     def __str__(self) -> str:
         return self.configuration if self.cache else f"{self.configuration}, cache off"
 
@@ -51,6 +57,9 @@ class Job(Record):
     """The window is cut into this many parts, between which the other subjects have theirs."""
     people: NonNegativeInt = 0
     """How many accounts of the crowd the users share out. With 0 they share the demo accounts."""
+    first_person: NonNegativeInt = 0
+    """Each round of the crowd has people of its own, from this one on."""
+    dpop: bool = False
 
 
 class Latency(Record):

@@ -112,7 +112,7 @@ class Run:
         self._progress.update(self._task, total=len(steps) + (self._plan.rounds - 1) * len(warm_up), completed=0)
         people = self._plan.connections if admin else 0
         with Generator(self.workload) as generator:
-            if admin and (cold := [targets[subject] for subject in subjects if not subject.cache]):
+            if admin and (cold := {each: targets[each] for each in subjects if not each.cache}):
                 self._sign_in(generator, admin, cold, people)
             for round_ in self._rounds():
                 self._save()
@@ -133,10 +133,13 @@ class Run:
         with Generator(self.workload) as generator:
             self.say(f"Crowd: signing in {self._plan.crowd:,} users")
             with token_lifetime(admin, _EXPIRED_SECONDS):
-                self._sign_in(generator, admin, [targets[step.subject] for step in steps], self._plan.crowd)
+                self._sign_in(
+                    generator, admin, {step.subject: targets[step.subject] for step in steps}, self._plan.crowd
+                )
             time.sleep(_EXPIRED_SECONDS)
             self.say("Crowd: measuring")
-            self._take(generator, steps, targets, keycloak)
+            for together in _grouped(steps):
+                self._take(generator, together, targets, keycloak)
 
     def logins(
         self, targets: Mapping[Subject, Target], keycloak: KeycloakCalls | None, *, refresh: bool = True
@@ -164,11 +167,13 @@ class Run:
             yield round_
             last = time.monotonic() - now
 
-    def _sign_in(self, generator: Generator, admin: KeycloakAdmin, targets: Sequence[Target], people: int) -> None:
+    def _sign_in(
+        self, generator: Generator, admin: KeycloakAdmin, targets: Mapping[Subject, Target], people: int
+    ) -> None:
         with crowd.cheap_passwords(admin):
             crowd.create_accounts(admin, people, self.workload.roles if self.workload else None)
-            for target in targets:
-                generator.sign_in(target.gateway, people)
+            for subject, target in targets.items():
+                generator.sign_in(target.gateway, people, dpop=subject.dpop)
 
     def _take(
         self, generator: Generator, steps: list[Step], targets: Mapping[Subject, Target], keycloak: KeycloakCalls | None

@@ -78,7 +78,7 @@ def take_turns(
     metered = job.scenario != "sequential"
     if metered and job.turns > FEW_TURNS and not job.count and _are_slow(targets[steps[0].subject].meters):
         job = job.model_copy(update={"turns": FEW_TURNS})
-    jobs = [step.job.model_copy(update={"turns": job.turns}) for step in steps]
+    jobs = [step.job.model_copy(update={"turns": job.turns, "dpop": step.subject.dpop}) for step in steps]
     keycloak = keycloak if metered else None
     accounts = []
     for team, step in enumerate(steps):

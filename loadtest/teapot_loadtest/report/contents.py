@@ -5,14 +5,14 @@ from collections.abc import Container
 
 from teapot_loadtest.bench import analysis
 from teapot_loadtest.bench.analysis import Figure, Series, cpu_ms, latency, throughput
-from teapot_loadtest.bench.comparison import NONE, Measure, measures
+from teapot_loadtest.bench.comparison import CROWD, NONE, Measure, measures
 from teapot_loadtest.bench.crowd import REQUESTS_PER_TOKEN
 from teapot_loadtest.bench.plan import THESIS_BURSTS
-from teapot_loadtest.bench.results import BASELINE, CONTROL, PARTS, Results, Scenario, Subject
+from teapot_loadtest.bench.results import BASELINE, CONTROL, PARTS, WITH_DPOP, Defences, Results, Scenario, Subject
 from teapot_loadtest.report import threats
 from teapot_loadtest.report.table import (
+    INCONCLUSIVE,
     MISSING,
-    NO_DIFFERENCE,
     TIMES,
     Cell,
     Table,
@@ -21,6 +21,7 @@ from teapot_loadtest.report.table import (
     microseconds,
     number,
     times,
+    undecided,
 )
 
 LIMITED = "†"
@@ -29,7 +30,7 @@ UNITS: dict[Scenario, str] = {"visit": "visit", "login": "login", "refresh": "re
 TOKEN_SECONDS = 300
 """The life of the demo's access tokens."""
 # A configuration that adds to another is also compared with that one.
-BUILT_ON = {"internal-token": "client", "token-exchange": "client"}
+BUILT_ON = {"client+policy": "client", "internal-token": "client", "token-exchange": "client"}
 
 
 def configurations(results: Results) -> list[Subject]:
@@ -48,14 +49,20 @@ def headline(results: Results) -> Table:
             measured = subject.model_copy(update={"cache": cache})
             row += [_ratio_cell(results, measured, name, measure) for name, measure in measures(results).items()]
         rows.append(row)
+    has_crowd = bool(CROWD.series(results, NONE))
+    if has_crowd:
+        headers.insert(1 + len(titles), "CPU, crowd")
+        for row, subject in zip(rows, configurations(results), strict=True):
+            row.insert(1 + len(titles), _ratio_cell(results, subject, "cpu", CROWD))
     names = [subject.configuration for subject in configurations(results)]
     if checked := results.defences:
         headers.append("Threats it is open to")
+        tried = threats.table(checked).headers[1:]
         for row, name in zip(rows, names, strict=True):
-            row.append(Cell(str(len(threats.open_to(checked, name))) if name in checked.configurations else MISSING))
+            row.append(_threat_count(checked, name) if name in tried else Cell(MISSING))
     if results.code:
         headers.append("Security code")
-        for row, name in zip(rows, names, strict=True):
+        for row, name in zip(rows, (each.removesuffix(WITH_DPOP) for each in names), strict=True):
             functions = results.code[name].functions if name in results.code else []
             lines, complexity = sum(each.lines for each in functions), sum(each.complexity for each in functions)
             row.append(
@@ -66,7 +73,23 @@ def headline(results: Results) -> Table:
         "to a request, and beneath them the ratio's 95% interval. Latency is the median; throughput and CPU time are "
         "at saturation."
     )
-    return _table(headers, rows, note + " Cold is with every cache off." * (len(states) > 1))
+    if has_crowd or len(states) > 1:
+        note += " Warm is the best case: a few users, who are always in every cache."
+    if has_crowd:
+        note += (
+            f" Crowd is many users who each call {REQUESTS_PER_TOKEN} times in a token's life, so one call in "
+            f"{REQUESTS_PER_TOKEN} needs a refresh and misses the caches; its CPU time includes Keycloak's."
+        )
+    if len(states) > 1:
+        note += " Cold is the worst case: every cache is off."
+    if any(subject.dpop for subject in results.subjects):
+        note += " A DPoP row sends a bound token and a new proof; the row above it sends a bearer token."
+    return _table(headers, rows, note)
+
+
+def _threat_count(checked: Defences, name: str) -> Cell:
+    unsaid = len(threats.open_to(checked, name, [threats.INEXPRESSIBLE]))
+    return Cell(str(len(threats.open_to(checked, name))), f"{unsaid} of them it cannot express" if unsaid else "")
 
 
 def _ratio_cell(results: Results, subject: Subject, name: str, measure: Measure) -> Cell:
@@ -81,20 +104,23 @@ def _ratio_cell(results: Results, subject: Subject, name: str, measure: Measure)
         return Cell(MISSING)
     value, _, interval = times(ratio).partition(f"{TIMES} ")
     more = "" if name == "throughput" else f", {microseconds(added, signed=True)}"
-    return Cell(f"{value}{TIMES}{more}{mark}", interval.strip("()"))
+    unclear = f", {INCONCLUSIVE}" if undecided(ratio) == INCONCLUSIVE else ""
+    return Cell(f"{value}{TIMES}{more}{mark}", interval.strip("()") + unclear)
 
 
 def crowd(results: Results) -> Table:
-    rows = []
-    for sample in results.samples:
-        if sample.job.scenario != "crowd" or not sample.job.people:
+    rows, people = [], 0
+    for subject in results.subjects:
+        series = Series([each for each in Series.of(results, subject, "crowd").samples if each.job.people])
+        if not series:
             continue
-        people, series, calls = sample.job.people, Series([sample]), sample.keycloak_calls
-        keycloak_ms = (cpu_ms("keycloak")(sample) or 0) * sample.load.succeeded / people
+        people, counts = sum(each.job.people for each in series.samples), [s.keycloak_calls for s in series.samples]
+        calls = None if None in counts else sum((Counter(each) for each in counts), Counter[str]())
+        keycloak_ms = sum((cpu_ms("keycloak")(each) or 0) * each.load.succeeded for each in series.samples) / people
         named = ", ".join(f"{name} {count:,}" for name, count in Counter(calls).most_common(3))
         rows.append(
             [
-                Cell(str(sample.subject)),
+                Cell(str(subject)),
                 Cell("not counted" if calls is None else f"{sum(calls.values()):,}", named),
                 Cell(f"{number(keycloak_ms)} ms", f"{keycloak_ms * people / 1000 / TOKEN_SECONDS:.1%} of a core"),
                 Cell(amount(series.estimate(cpu_ms("gateway", "services", "stores")), "ms")),
@@ -105,9 +131,9 @@ def crowd(results: Results) -> Table:
         )
     headers = ["Calls to Keycloak", "Keycloak's CPU per user", "Other CPU per request", "p50", "p99", "Failed"]
     note = (
-        f"{max((each.job.people for each in results.samples if each.job.scenario == 'crowd'), default=0):,} users "
+        f"{people:,} users "
         f"each refresh once and send {REQUESTS_PER_TOKEN} requests. The share of a core is Keycloak's, if they do so "
-        f"once in a token's life of {TOKEN_SECONDS} s. One measurement, so no intervals."
+        f"once in a token's life of {TOKEN_SECONDS} s."
     )
     return Table(["Configuration", *headers], rows, note)
 
@@ -125,7 +151,7 @@ def gateway_cpu(results: Results) -> Table:
         for scenario in scenarios:
             these, those = (Series.of(results, each, scenario, _sizes(scenario)) for each in (subject, other))
             if ratio := these.ratio(those, cpu_ms("gateway")):
-                cells.append(Cell(times(ratio), NO_DIFFERENCE if comparison(ratio) == NO_DIFFERENCE else ""))
+                cells.append(Cell(times(ratio), undecided(ratio)))
             else:
                 cells.append(Cell(MISSING))
         if other in results.subjects:

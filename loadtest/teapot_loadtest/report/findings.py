@@ -9,7 +9,7 @@ from teapot_loadtest.bench.plan import CHECKS_EACH_TOKEN, THESIS_BURSTS, THESIS_
 from teapot_loadtest.bench.results import BASELINE, CONTROL, Results, Subject
 from teapot_loadtest.report import threats
 from teapot_loadtest.report.contents import burst_sizes
-from teapot_loadtest.report.table import NO_DIFFERENCE, microseconds, times
+from teapot_loadtest.report.table import NO_DIFFERENCE, microseconds, times, undecided
 
 
 def findings(results: Results) -> list[str]:
@@ -36,18 +36,22 @@ def _added_latency(results: Results) -> Iterator[str]:
         False: "With every cache off",
     }
     for cache, opening in openings.items():
-        added, same = [], []
+        added: list[str] = []
+        same: list[str] = []
+        unclear: list[str] = []
         for subject in results.subjects:
             name, more, ratio = subject.configuration, measure.added(results, subject), measure.ratio(results, subject)
             if subject.cache != cache or name in (BASELINE, CONTROL) or more is None or not (ratio and ratio.interval):
                 continue
             if not ratio.excludes(1):
-                same.append(f"{name}, {times(ratio)}")
+                (same if undecided(ratio) == NO_DIFFERENCE else unclear).append(f"{name}, {times(ratio)}")
             else:
                 verb = "adds" if more > 0 else "saves"
                 added.append(f"{name} {verb} {microseconds(abs(more))}, {times(ratio)}")
         if same:
             added.append(f"there is {NO_DIFFERENCE} for {', or '.join(same)}")
+        if unclear:
+            added.append(f"the result is inconclusive for {', and for '.join(unclear)}")
         if added:
             yield f"{opening}, {'; '.join(added)}."
 
@@ -115,7 +119,7 @@ def _open_threats(results: Results) -> Iterator[str]:
     failed = sorted({n for case in checked.cases for n, seen in case.results.items() if seen.outcome == "failed"})
     yield f"Security tests failed in: {', '.join(failed)}." if failed else "No security test failed."
     alike: dict[str, list[str]] = {}
-    for name in checked.configurations:
+    for name in threats.table(checked).headers[1:]:
         if name != BASELINE:
             titles = [title[0].lower() + title[1:] for title in threats.open_to(checked, name)]
             alike.setdefault("; ".join(titles) or "none of the threats tried", []).append(name)

@@ -16,7 +16,7 @@ CACHED_SECONDS = {"internal-token": 60}
 def table(results: Results) -> Table:
     rows = []
     for subject in configurations(results):
-        if subject.configuration == CONTROL or not Series.of(results, subject, "saturation"):
+        if subject.configuration == CONTROL or subject.dpop or not Series.of(results, subject, "saturation"):
             continue
         memory = [number(_mean(results, subject, "saturation", memory_mib(part)) or 0) for part in PARTS[:2]]
         for users in USERS:

@@ -11,6 +11,9 @@ from rich.text import Text
 from teapot_loadtest.bench.intervals import Estimate
 
 NO_DIFFERENCE = "no measurable difference"
+INCONCLUSIVE = "inconclusive"
+SAME_WITHIN = 1.25
+"""An interval around 1 shows that two are alike only if it stays within this factor."""
 MISSING = "\N{EN DASH}"
 TIMES = "\N{MULTIPLICATION SIGN}"
 
@@ -95,4 +98,12 @@ def times(ratio: Estimate) -> str:
 def comparison(ratio: Estimate | None) -> str:
     if ratio is None:
         return ""
-    return times(ratio) if ratio.interval is None or ratio.excludes(1) else NO_DIFFERENCE
+    return undecided(ratio) or times(ratio)
+
+
+def undecided(ratio: Estimate) -> str:
+    """What to call a ratio whose interval includes 1. Empty for any other."""
+    if ratio.interval is None or ratio.excludes(1):
+        return ""
+    low, high = ratio.interval
+    return NO_DIFFERENCE if low >= 1 / SAME_WITHIN and high <= SAME_WITHIN else INCONCLUSIVE

@@ -1,4 +1,4 @@
-"""Which threats each design stops, is open to, or does not have: the security tests and trade-offs, read together.
+"""Which threats each design stops, is open to, is not exposed to, or cannot express: the tests and trade-offs together.
 
 A count of refused requests compares nothing, since a design with more parts has more to attack. And a test that does
 not apply is not always good news: where no test shows a logout taking effect, the trade-off shows that it does not.
@@ -7,10 +7,11 @@ not apply is not always good news: where no test shows a logout taking effect, t
 from collections.abc import Sequence
 from dataclasses import dataclass
 
-from teapot_loadtest.bench.results import Case, Defences
+from teapot_loadtest.bench.results import WITH_DPOP, Case, Defences, Outcome
 from teapot_loadtest.report.table import Cell, Table
 
-STOPS, OPEN, ABSENT, UNKNOWN = "stops", "open", "does not have", "not measured"
+STOPS, OPEN, ABSENT, UNKNOWN = "stops", "open", "not exposed", "not measured"
+INEXPRESSIBLE = "cannot express"
 
 
 @dataclass(frozen=True)
@@ -20,6 +21,8 @@ class Threat:
     group_of: str = ""
     """Also the cases in this case's group that no threat names."""
     tradeoff: str = ""
+    needs_rules: bool = False
+    """Every design is exposed to it. One to which its cases do not apply has no way to say the rule."""
 
 
 THREATS = (
@@ -32,7 +35,7 @@ THREATS = (
     Threat("A forged or replayed DPoP proof", group_of="replayed-proof"),
     Threat("A misused internal token", group_of="outside-token-inside"),
     Threat("A broken service registers as another, or reads sessions", group_of="registers-as-another"),
-    Threat("Another user's object, or a forged attribute", group_of="another-users-object"),
+    Threat("Another user's object, or a forged attribute", group_of="another-users-object", needs_rules=True),
     Threat("A way past another proxy's forward auth", group_of="forward-auth-spelling"),
     Threat("A protected reply is served from a cache", group_of="cacheable-reply"),
     Threat("One caller uses up memory or the provider", group_of="too-many-headers"),
@@ -54,25 +57,53 @@ THREATS = (
 
 
 def table(checked: Defences) -> Table:
-    rows = []
+    checked, rows = _by_kind_of_token(checked), []
     for threat, cases in _sorted_cases(checked.cases):
         answers = next((each.results for each in checked.tradeoffs if each.id == threat.tradeoff), {})
         if cases or answers:
             cells = [
                 _cell(name, cases, answers[name].answer if name in answers else "") for name in checked.configurations
             ]
+            if threat.needs_rules:
+                cells = [Cell(INEXPRESSIBLE, tone="open") if cell.text == ABSENT else cell for cell in cells]
             if any(cell.text != ABSENT for cell in cells):
                 rows.append([Cell(threat.title), *cells])
     note = (
         f"{STOPS.capitalize()}: every attempt was refused. {OPEN.capitalize()}: one got through. "
-        f"{ABSENT.capitalize()}: the configuration lacks what is attacked."
+        f"{ABSENT.capitalize()}: the configuration lacks what is attacked. "
+        f"{INEXPRESSIBLE.capitalize()}: it has no way to state the rule, so each service's own code must check it."
     )
     return Table(["Threat", *checked.configurations], rows, note)
 
 
-def open_to(checked: Defences, name: str) -> list[str]:
-    column = checked.configurations.index(name) + 1
-    return [row[0].text for row in table(checked).rows if row[column].text == OPEN]
+def open_to(checked: Defences, name: str, verdicts: Sequence[str] = (OPEN, INEXPRESSIBLE)) -> list[str]:
+    """A threat against which a design can state no rule is one that it does not stop."""
+    found = table(checked)
+    return [row[0].text for row in found.rows if row[found.headers.index(name, 1)].text in verdicts]
+
+
+def _by_kind_of_token(checked: Defences) -> Defences:
+    """Where the SPA's tokens may be bound, bearer tokens and DPoP each get a column, and neither the other's credit."""
+    checked = checked.model_copy(deep=True)
+    answers = {each.id: each.results for each in checked.tradeoffs}
+    # The first was tried with a bound token, and the second with a bearer token, both at the gateway and each service.
+    of_spa, of_service = answers.get("stolen-spa-token", {}), answers.get("stolen-service-token", {})
+    group = next((case.group for case in checked.cases if case.id == "replayed-proof"), None)
+    proofs = [case for case in checked.cases if case.group == group]
+    for name in [each for each in checked.configurations if each in of_spa and each in of_service]:
+        takes_proofs = any(name in case.results and case.results[name].outcome != "not-applicable" for case in proofs)
+        if not takes_proofs or of_spa[name].answer == "no tokens":
+            continue
+        bound = name + WITH_DPOP
+        checked.configurations.insert(checked.configurations.index(name) + 1, bound)
+        for case in (each for each in checked.cases if name in each.results):
+            case.results[bound] = case.results[name]
+        for results in (each for each in answers.values() if name in each):
+            results[bound] = results[name]
+        of_service[bound], of_spa[name] = of_spa[name], of_service[name]
+        for case in proofs:
+            case.results[name] = Outcome(outcome="not-applicable")
+    return checked
 
 
 def _sorted_cases(cases: Sequence[Case]) -> list[tuple[Threat, list[Case]]]:

@@ -84,5 +84,5 @@ class Requests(_Mixing):
 
 
 class OwnCrowd(_Mixing, Crowd):
-    def send(self, name: str, headers: str) -> None:
-        self.make(self.draw(), headers)
+    def send(self, name: str, credential: str) -> None:
+        self.make(self.draw(), credential)

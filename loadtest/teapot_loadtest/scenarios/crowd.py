@@ -13,6 +13,7 @@ class Crowd(TeapotUser):
     """
 
     operation_name = "/hellotea/{name}"
+    first_person = 0
 
     def prepare(self) -> None:
         self.connection.request("GET", "/auth/config").expect(200)
@@ -22,7 +23,10 @@ class Crowd(TeapotUser):
 
     def on_start(self) -> None:
         super().on_start()
-        self._order = list(range(self.number, self.people, self.window.joined)) * REQUESTS_PER_TOKEN
+        self._order = (
+            list(range(self.first_person + self.number, self.first_person + self.people, self.window.joined))
+            * REQUESTS_PER_TOKEN
+        )
         random.Random(self.number).shuffle(self._order)  # noqa: S311 - an order, not a secret
         # Kept here, since the crowd at another gateway refreshes the same people's tokens.
         self._credentials: dict[int, str] = {}
@@ -31,10 +35,14 @@ class Crowd(TeapotUser):
         person = self._order.pop()
         name = account_name(person)
         if person not in self._credentials:
-            login = shared_login(self.gateway, name)
-            login.renew(after=0)  # behind a cookie, the gateway finds the token expired
-            self._credentials[person] = header_lines(login)
+            self._credentials[person] = self.refreshed(name)
         self.send(name, self._credentials[person])
 
-    def send(self, name: str, headers: str) -> None:
-        self.connection.request("GET", f"/hellotea/{name}", headers).expect(200, name)
+    def refreshed(self, name: str) -> str:
+        """The credential for `send`."""
+        login = shared_login(self.gateway, name)
+        login.renew(after=0)  # behind a cookie, the gateway finds the token expired
+        return header_lines(login)
+
+    def send(self, name: str, credential: str) -> None:
+        self.connection.request("GET", f"/hellotea/{name}", credential).expect(200, name)

@@ -18,7 +18,7 @@ from teapot_loadtest._project.workload import Workload
 from teapot_loadtest.bench import intervals
 from teapot_loadtest.bench.crowd import account_name
 from teapot_loadtest.bench.results import Job, Load, Scenario
-from teapot_loadtest.scenarios import _own, locustfile, volley
+from teapot_loadtest.scenarios import _own, _proofs, locustfile, volley
 from teapot_loadtest.scenarios.connection import WrongReply
 from teapot_loadtest.scenarios.crowd import Crowd
 from teapot_loadtest.scenarios.user import FAILURES, TeapotUser, shared_login
@@ -65,10 +65,12 @@ class Team:
         self._seconds = self._cpu_seconds = 0.0
         size = 1 if job.scenario == "burst" else job.users
         for _ in range(size):
-            user = USERS[job.scenario](environment)
+            user = (_proofs.USERS if job.dpop else USERS)[job.scenario](environment)
             user.host, user.window, user.people = url, window, job.people
             if isinstance(user, volley.Volley):
                 user.callers = job.users
+            if isinstance(user, Crowd):
+                user.first_person = job.first_person
             user.start(self._users)
         while window.joined < size:
             gevent.sleep(0.001)
@@ -115,10 +117,10 @@ def _use(workload: Workload) -> str:
     return "ready"
 
 
-def _sign_in(url: str, people: range) -> str:
+def _sign_in(url: str, people: range, dpop: bool) -> str:
     def one(number: int) -> str | None:
         try:
-            shared_login(url, account_name(number))
+            shared_login(url, account_name(number), _proofs.KEY.proof if dpop else None)
         except FAILURES as error:
             return _cause(error)
         return None
@@ -144,8 +146,8 @@ def _serve() -> None:
         match json.loads(order):
             case ["use", workload]:
                 answer = _use(Workload.model_validate(workload))
-            case ["sign in", url, first, end]:
-                answer = _sign_in(url, range(first, end))
+            case ["sign in", url, first, end, dpop]:
+                answer = _sign_in(url, range(first, end), dpop)
             case ["prepare", number, url, job]:
                 teams[number] = run(url, Job.model_validate(job))
                 answer = teams[number].state

@@ -1,7 +1,7 @@
 """What the users of all scenarios share: signing in, keeping a schedule, and reporting to Locust."""
 
 import time
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import ClassVar
 
 import gevent
@@ -24,12 +24,12 @@ _TIMER_STEP = 0.0015
 _sleep_without_yielding = monkey.get_original("time", "sleep")
 
 # A sign-in costs Keycloak as much as a thousand requests cost the gateway, so each account signs in once.
-_logins: dict[tuple[str, str], Login] = {}
+_logins: dict[tuple[str, str, bool], Login] = {}
 
 
-def shared_login(gateway: str, account: str) -> Login:
-    if (key := (valid_at(gateway), account)) not in _logins:
-        _logins[key] = Login(gateway, account, client=TeapotUser.public_client)
+def shared_login(gateway: str, account: str, prove: Callable[[str, str], str] | None = None) -> Login:
+    if (key := (valid_at(gateway), account, bool(prove))) not in _logins:
+        _logins[key] = Login(gateway, account, client=TeapotUser.public_client, prove=prove)
     return _logins[key]
 
 
@@ -55,9 +55,15 @@ class TeapotUser(User):
     def connect(self) -> Connection:
         return Connection(self.gateway)
 
+    def sign_in(self) -> Login:
+        return shared_login(self.gateway, self.account)
+
+    def before_turn(self) -> None:
+        """Before the clock starts."""
+
     def prepare(self) -> None:
         """Everything that is not to be timed."""
-        self.login = shared_login(self.gateway, self.account)
+        self.login = self.sign_in()
         self.login.renew(after=0.5)
         self.connection.open()
         # The answer shows that the server has accepted the connections so far; and it does a refresh that is due.
@@ -99,6 +105,7 @@ class TeapotUser(User):
             raise StopUser from error
         finally:
             window.report_prepared()
+        window.before_turn.append(self.before_turn)
         ready = time.perf_counter()
         if window.gated or self.together:
             window.opened.wait()

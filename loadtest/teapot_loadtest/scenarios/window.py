@@ -2,6 +2,7 @@
 
 import math
 import time
+from collections.abc import Callable
 
 from gevent.event import Event
 from gevent.lock import Semaphore
@@ -18,6 +19,7 @@ class Window:
         self.cpu_at_end = 0.0
         self.joined = self._preparing = self._working = 0
         self.late_seconds: list[float] = []
+        self.before_turn: list[Callable[[], None]] = []
         self.turnstile = Semaphore()
         """Users get ready one at a time, or their connections would overflow the server's accept queue."""
         self.prepared, self.opened, self.emptied = Event(), Event(), Event()
@@ -39,6 +41,8 @@ class Window:
             self.prepared.set()
 
     def open(self) -> None:
+        for get_ready in self.before_turn:
+            get_ready()
         if self.opened.is_set():
             self._working, self._waiting = self._waiting, 0
             if self._working:
