@@ -24,11 +24,20 @@ from teapot_cli.errors import TeapotError
 
 KITCHEN = Path(__file__).resolve().with_name("kitchen.toml")
 DEMO_REALM = "teapot"
-PLAIN_PATH = r"/|(/(?!\.+(/|$))[\w.~@:+-]+)+/?"  # what the gateway takes as a route's prefix
+_PLAIN = r"[\w.~@:+-]"
+PLAIN_PATH = rf"/|(/(?!\.+(/|$)){_PLAIN}+)+/?"  # what the gateway takes as a route's prefix
 GATEWAYS_OWN = ("/auth", "/healthz", "/readyz", "/goodbye")
 # Teapot's own processes and the stores' administrators, whose logs, passwords and users a service would share.
 _TAKEN_NAMES = r"gateway|identity|opa|keycloak|valkey|mongodb|realm|root|admin|default|.*-(\d+|envoy)"
-_TAKEN_CLIENTS = r"teapot-(api|page|admin|identity|gateway.*)|account(-console)?|admin-cli|broker|realm-management"
+_TAKEN_CLIENTS = (
+    r"teapot-(api|page|admin|identity|gateway.*)|account|(account|security-admin)-console|admin-cli|broker"
+    r"|realm-management"
+)
+# A client's secret is a file of the audience's name, so the service would be handed one of these.
+_TAKEN_SECRETS = (
+    r"keycloak-admin|supervisor|opa|valkey|login-key|inside-keys|mongodb-root|.*\.pem"
+    r"|(valkey|mongodb|trade)-(gateway|identity)"
+)
 _PLACEHOLDERS = ("port", "issuer", "inner_issuer", "jwks_url", "audience", "service", "configuration", "python")
 
 
@@ -147,8 +156,12 @@ class Request(_Table):
 
     @property
     def bare_path(self) -> str:
-        """Without the query."""
-        return self.path.partition("?")[0]
+        """Without the query. The gateway's rules go by the decoded path, so what a prefix can hold is decoded."""
+
+        def decoded(escape: re.Match[str]) -> str:
+            return character if re.fullmatch(_PLAIN, character := unquote(escape[0]), re.ASCII) else escape[0]
+
+        return re.sub("%..", decoded, self.path.partition("?")[0])
 
     def allows(self, account: Account | None) -> bool:
         """None is a caller without a credential."""
@@ -160,6 +173,10 @@ class Request(_Table):
             raise ValueError("a public request cannot need roles")
         if {".", ".."} & set(unquote(self.bare_path).split("/")):
             raise ValueError("path: cannot have a segment . or ..")
+        try:
+            json.dumps(self.body, allow_nan=False)
+        except ValueError:
+            raise ValueError("json: JSON has no nan and no inf") from None
         if self.prefix and not covers(self.prefix, self.bare_path):
             raise ValueError(f"path: is not under the prefix {self.prefix}")
         return self
@@ -243,7 +260,11 @@ class Project(_Table):
                 raise ValueError(f"{key}: Teapot uses this name itself; choose another")
             if audience in audiences or re.fullmatch(_TAKEN_CLIENTS, audience):
                 raise ValueError(f"{key}.audience: another client of the realm is called {audience}")
+            if re.fullmatch(_TAKEN_SECRETS, audience):
+                raise ValueError(f"{key}.audience: Teapot uses the name {audience} itself; choose another")
             audiences.add(audience)
+            if twins := [it for it in self.services if it != name and it.replace("-", "_") == name.replace("-", "_")]:
+                raise ValueError(f"{key}: OPA could not tell this name from {twins[0]}; choose another")
             for prefix in service.prefixes:
                 _not_the_gateways(f"{key}.prefix", prefix)
                 if (plain := prefix.rstrip("/").lower()) in prefixes:

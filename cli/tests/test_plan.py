@@ -33,8 +33,8 @@ def gateway_settings(plan):
 def who_may(plan, method, path):
     routes = [route for route in gateway_settings(plan).routes if covers(route.prefix, path)]
     route = max(
-        (route for route in routes if method in (route.methods or [method])),
-        key=lambda route: (len(route.prefix), bool(route.methods)),
+        (route for route in routes if {method, method.replace("HEAD", "GET")} & {*(route.methods or [method])}),
+        key=lambda route: (len(route.prefix), method in route.methods, bool(route.methods)),
     )
     return "public" if route.public or path in route.public_paths else " ".join(route.roles) or "any"
 
@@ -76,11 +76,42 @@ def test_the_gateway_holds_the_roles_that_no_service_checks(request_line, alone,
     [
         ([{"path": "/orders"}, {"path": "/orders?all", "roles": "boss"}], r"requests\[2\]: an earlier request"),
         ([{"path": "/orders/a%20b", "roles": "boss"}], r"requests\[1\].path: .* give the request a prefix"),
+        ([{"path": "/orders/a%2Fb", "public": True}], r"requests\[1\].path: .* give the request a prefix"),
+        ([{"path": "/orders", "public": True}, {"path": "/orders?all", "roles": "boss"}], r"\[2\]: another request"),
+        ([{"path": "/orders/1?all", "prefix": "/orders", "roles": "boss"}, {"path": "/orders/1"}], r"\[1\]: another"),
+        ([{"path": "/orders/a%20b"}, {"path": "/orders", "prefix": "/orders", "public": True}], r"\[1\]: another"),
+        ([{"method": "DELETE", "path": "/orders/open", "roles": "boss"}], r"\[1\]: /orders/open is in .* public_paths"),
     ],
 )
 def test_a_rule_that_the_gateway_cannot_hold_is_not_dropped(requests, cause):
-    with pytest.raises(TeapotError, match=cause):
-        planned(shop(*requests), "client")
+    for name in ("client", "none"):
+        with pytest.raises(TeapotError, match=cause):
+            planned(shop(*requests, routes={"/orders": {"public_paths": "/orders/open"}}), name)
+
+
+@pytest.mark.parametrize(
+    ("request_line", "expected"),
+    [
+        ("GET /orders/files/1", "realm:boss"),
+        ("HEAD /orders", "public"),
+        ("HEAD /orders/7", "realm:boss"),
+        ("GET /orders/help/inner", "public"),
+        ("HEAD /orders/help/inner", "any"),
+        ("HEAD /orders/help/other", "public"),
+        ("GET /orders/of/ada@shop.example", "public"),
+        ("HEAD /orders/of/ada@shop.example", "public"),
+    ],
+)
+def test_a_rule_holds_under_another_prefix_of_its_service_for_head_and_when_it_is_escaped(request_line, expected):
+    project = shop(
+        {"path": "/orders", "roles": "boss"},
+        {"method": "HEAD", "path": "/orders", "public": True},
+        {"path": "/orders/help", "prefix": "/orders/help", "public": True},
+        {"method": "HEAD", "path": "/orders/help/inner"},
+        {"path": "/orders/of/ada%40shop.example", "public": True},
+        prefix=["/orders", "/orders/files"],
+    )
+    assert who_may(planned(project, "client"), *request_line.split()) == expected
 
 
 def test_an_unmodified_service_gets_the_configurations_that_need_nothing_of_it():
