@@ -8,6 +8,7 @@ from contextlib import suppress
 import httpx
 
 from teapot_identity import password_rules
+from teapot_identity._audit_entries import MAX_LOOKUPS
 from teapot_identity.fields import State, duplicate, invalid
 from teapot_identity.keycloak import Json, Keycloak
 from teapot_identity.user_bodies import NOT_AN_ADDRESS, SERVICE_ACCOUNT, NewPassword, NewUser, User
@@ -74,7 +75,9 @@ class Users:
                 users.append(user)
             position += 1
         more = more or position - first >= MAX_SCANNED
-        return await asyncio.gather(*map(self.described, users)), position if more else None
+        for start in range(0, len(users), MAX_LOOKUPS):
+            await asyncio.gather(*map(self.described, users[start : start + MAX_LOOKUPS]))
+        return users, position if more else None
 
     async def _candidates(self, words: list[str], first: int) -> AsyncIterator[Json]:
         query = {"exact": "false"}  # With `exact`, Keycloak lists service accounts too.
