@@ -232,6 +232,7 @@ class Sessions:
             session, _ = await self._store.load(session_id)
             if session and session.sid is None:
                 await self.end(session_id, "backchannel_logout")
+        await self._store.announce(self._store.index("sub", subject))
 
     async def _load(self, cookie: bytes, login_id: str, as_use: bool, owner: str) -> Caller | None:
         load = self._store.load_again if self._cache.with_id(login_id) and self.feed.is_current() else self._store.load

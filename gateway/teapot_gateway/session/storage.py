@@ -118,6 +118,10 @@ class Store(ABC):
     async def delete_by(self, claim: Literal["sid", "sub"], value: str, cause: Cause = "sign_out") -> list[str]:
         """Delete the sessions that a logout token names, and return their ids."""
 
+    async def announce(self, index: str) -> None:
+        """Have each replica load the sessions of this index again. If the store has evicted it, that ends them."""
+        return
+
     async def why_ended(self, login_id: str) -> str | None:
         """One of `_endings.WORDS`, for as long as the session could otherwise have lain idle."""
         return None

@@ -263,8 +263,11 @@ class SessionStore(Store):
             while found := [member.decode() for member in await self.valkey.zrange(index, 0, _BATCH)]:
                 await self.delete(found, [index], cause=cause)
                 deleted += found
-        await self._run_and_announce(self._batch(), [index])  # for cached sessions whose index was evicted
+        await self.announce(index)
         return deleted
+
+    async def announce(self, index: str) -> None:
+        await self._run_and_announce(self._batch(), [index])
 
     async def ids_of(self, subject: str) -> list[str]:
         with valkey_or_503():
@@ -295,6 +298,8 @@ class SessionStore(Store):
         return str((holder or b"").decode(errors="replace"))
 
     async def lock_and_load(self, login_id: str, seconds: float) -> tuple[str, Session | None]:
+        if self._settings.frontchannel_logout:  # It is not announced if it finds no index, so that is checked here.
+            return await self.lock(login_id, seconds), (await self.load(login_id))[0]
         lock, key = self.key("refreshing", login_id), self.key("login", login_id)
         taken, sealed = await _run(self._batch().set(lock, self.replica, px=int(seconds * 1000), nx=True).get(key))
         return (self.replica, self._open(key, sealed)) if taken else await super().lock_and_load(login_id, seconds)
