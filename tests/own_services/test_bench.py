@@ -6,6 +6,7 @@ import select
 import shutil
 import socket
 from collections import Counter
+from dataclasses import replace
 
 import pytest
 
@@ -18,7 +19,8 @@ from teapot_cli.measuring.scratch import scratch_system
 from teapot_loadtest._project.workload import Workload
 from teapot_loadtest.bench.errors import BenchError
 from teapot_loadtest.bench.generator import Generator
-from teapot_loadtest.bench.results import Job
+from teapot_loadtest.bench.plan import Plan
+from teapot_loadtest.bench.results import Job, Subject
 from tests.own_services.shop import SERVICES, Shop, requests_under
 from tests.support import processes_in, teapot
 
@@ -105,6 +107,15 @@ def test_a_mistake_is_told_before_anything_starts(tmp_path, requests, names, loc
     (file := tmp_path / "mine.py").write_text(locustfile or "")
     with pytest.raises((TeapotError, BenchError), match=cause):
         OwnBench(read_project(shop.file), names, locustfile and file)
+
+
+def test_a_gateway_that_introspects_gets_no_burst(tmp_path):
+    (shop := Shop(tmp_path, tmp_path)).write("plain")
+    bench = OwnBench(read_project(shop.file), None, None)
+    subjects = [Subject(configuration=name) for name in bench.names]
+    steps = replace(Plan.quick(), no_bursts=bench.no_bursts).load_steps(subjects)
+    bursting = {step.subject.configuration for step in steps if step.job.scenario == "burst"}
+    assert set(bench.names) - bursting == {"introspection"}
 
 
 def test_a_measured_system_does_not_inherit_tracing(tmp_path, monkeypatch):

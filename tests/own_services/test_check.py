@@ -125,6 +125,7 @@ def test_odd_answers_are_judged_and_no_address_is_followed(shop, tmp_path, bysta
     assert ElementTree.parse(tmp_path / "junit.xml").find(".//testcase[@name='GET /odd/\\x1b<b>']") is not None
 
 
+@pytest.mark.release
 def test_a_document_that_redirects_fails_the_check(shop, tmp_path, bystander):
     answers = {"/odd/openapi": {"status": 302, "headers": {"Location": f"http://{bystander}/"}}}
     (shop.folder / "odd.json").write_text(json.dumps(answers))

@@ -102,7 +102,7 @@ def _measure(
         if subject.cache or not project
     ]
     plan = Plan.quick(rounds) if quick else Plan.full(len(subjects), rounds)
-    run = Run(replace(plan, visits=not own), subjects, out)
+    run = Run(replace(plan, visits=not own, no_bursts=own.no_bursts if own else ()), subjects, out)
     if quick:
         run.results.notes.append("This is a quick run. It shows that the measuring works; its figures mean little.")
     try:

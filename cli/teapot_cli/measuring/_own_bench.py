@@ -49,8 +49,8 @@ class OwnBench:
                 say(f"Leaving out {name}: {reason}.")
             elif name != BASELINE:
                 self.names.append(name)
-        for name in self.names:
-            plan(project, configuration(name))  # rules that the gateway cannot hold show here
+        gateways = {name: plan(project, configuration(name)).gateway for name in self.names}
+        self.no_bursts = tuple(name for name in gateways if "introspection" in gateways[name].get("provider", {}))
 
     def measure(self, run: Run, out: Path, *, quick: bool) -> None:
         project, results = self._project, run.results

@@ -86,7 +86,7 @@ NO_GUARD = Rule(
     "A route does not ask for a credential",
     "A route that the project file does not call public refuses a call without a credential (RFC 6750 §3).",
     "Put the guard on this route, or better on the whole application. If anybody may call it, list it under "
-    "[[requests]] with public = true.",
+    "[[requests]] with public = true, and with `service` if the gateway does not forward its path.",
 )
 MISSING_ROLE = Rule(
     "missing-role",

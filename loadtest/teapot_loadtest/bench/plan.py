@@ -56,6 +56,8 @@ class Plan:
     """After `MIN_ROUNDS`, no round begins that would end later than this."""
     visits: bool = True
     """Only the kitchen has them."""
+    no_bursts: tuple[str, ...] = ()
+    """Configurations whose gateway asks Keycloak about each request, and so would refuse part of a burst."""
 
     @classmethod
     def full(cls, subjects: int, rounds: int | None = None) -> "Plan":
@@ -93,6 +95,8 @@ class Plan:
             Job(scenario="visit", users=4, count=1),
         ]
         steps = filter(_is_wanted, self._interleave(jobs, warm_up, subjects, self.rounds))
+        left_out = {(name, "burst") for name in self.no_bursts}
+        steps = filter(lambda step: (step.subject.configuration, step.job.scenario) not in left_out, steps)
         return (step for step in steps if self.visits or step.job.scenario != "visit")
 
     def crowd_steps(self, subjects: Sequence[Subject]) -> list[Step]:
