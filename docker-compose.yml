@@ -283,6 +283,7 @@ services:
   valkey:
     <<: *container
     image: docker.io/valkey/valkey:9.1.2
+    labels: { teapot.users: "f0478d98fef2" } # it reads its users only at its start, and a new label restarts it
     # The password goes in through standard input, since a command line can be read by others.
     entrypoint: [bash, -ec]
     command:

@@ -59,6 +59,7 @@ def test_under_compose_a_new_service_gets_containers_and_users_of_its_own(sweete
         assert sugar["environment"]["TEAPOT_MONGODB__USERNAME"] == "sugar"
         assert any(each.startswith(f"{name}-sugar") for each in services[name]["depends_on"])
     assert f"sugar={','.join(configurations())}" in services["mongodb-users"]["command"]
+    assert services["valkey"]["labels"] != read_services()["valkey"]["labels"]  # so a running one learns the user
     assert '"clientId": "teapot-sugar"' in services["realm"]["environment"]["TEAPOT_ADDITIONS"]
     assert "/api/sugar" in (sweetened / "cli/teapot_cli/kitchen-gateway.toml").read_text()
     assert "!sugar-service/teapot_sugar\n" in (sweetened / ".dockerignore").read_text()

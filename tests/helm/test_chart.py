@@ -182,6 +182,7 @@ def test_the_demos_gateway_is_that_of_teapot_up(name):
         assert route.pop("upstream") == f"http://teapot-{route['service']}:8080"
     assert {route["prefix"]: route for route in settings["routes"]} == routes
     assert (settings["mode"], settings["demo"]["features"]) == (native.gateway["mode"], list(native.features))
+    assert "accounts" not in settings["demo"]
     assert settings.get("client", {}).get("id") == native.gateway.get("client", {}).get("id")
 
 

@@ -46,8 +46,8 @@ def data(kitchen: Kitchen, root: Path) -> str:
 def _configuration(plan: Plan) -> Table:
     """Processes find each other by their Kubernetes Services, and not through the registry."""
     routes = [route | {"upstream": f"${{url:{route['service']}}}"} for route in plan.gateway["routes"]]
-    # The chart lifts the limit on sign-ins only while Locust runs.
-    gateway = merge(plan.gateway, {"routes": routes} | {"login": {"starts_per_minute": None}})
+    # The chart lifts the limit on sign-ins only while Locust runs. An Ingress would show the accounts to everybody.
+    gateway = merge(plan.gateway, {"routes": routes, "login": {"starts_per_minute": None}, "demo": {"accounts": None}})
     gateway = {key: value for key, value in gateway.items() if value != {}}
     variables = {
         name: service_variables(plan, name)

@@ -1,5 +1,6 @@
 """docker-compose.yml, and a file to lay over it for each pair. The templates beside this module give their shape."""
 
+import hashlib
 import json
 import re
 from collections.abc import Mapping
@@ -13,6 +14,7 @@ from teapot_cli._containers.kitchen import NOTICE, Kitchen, service_variables
 from teapot_cli._placeholders import fill
 from teapot_cli._plan import Plan, variables
 from teapot_cli.configuration import merge
+from teapot_runtime import valkey_users
 
 Variables = dict[str, str]
 
@@ -114,6 +116,9 @@ class Compose:
             "url:opa": f"http://{self.opa(plan)}-engine:8080",
             **{f"url:{service}": f"http://{self.entrance(plan, service)}:8080" for service in plan.services},
         }[placeholder]
+
+    def valkey_digest(self) -> str:
+        return hashlib.sha256(json.dumps([valkey_users.RULES, self._kitchen.valkey_users]).encode()).hexdigest()[:12]
 
     def realm_variables(self) -> Variables:
         clients = self._kitchen.in_mode("client")

@@ -57,13 +57,6 @@ configurations:
         key_file = "${secret:login-key}"
 
         [demo]
-        accounts = [
-            { username = "tea-admin", password = "green-tea-42!", may = "do everything" },
-            { username = "client-admin", password = "green-tea-42!", may = "change teas and milk, but not see the counts" },
-            { username = "privileged", password = "green-tea-42!", may = "brew every tea, special ones too" },
-            { username = "user", password = "green-tea-42!", may = "brew ordinary teas" },
-            { username = "guest", password = "green-tea-42!", may = "say hello and look at the milk" },
-        ]
         features = []
     services:
       tea:
@@ -128,13 +121,6 @@ configurations:
         id = "teapot-page"
 
         [demo]
-        accounts = [
-            { username = "tea-admin", password = "green-tea-42!", may = "do everything" },
-            { username = "client-admin", password = "green-tea-42!", may = "change teas and milk, but not see the counts" },
-            { username = "privileged", password = "green-tea-42!", may = "brew every tea, special ones too" },
-            { username = "user", password = "green-tea-42!", may = "brew ordinary teas" },
-            { username = "guest", password = "green-tea-42!", may = "say hello and look at the milk" },
-        ]
         features = []
     services:
       tea:
@@ -190,13 +176,6 @@ configurations:
         ]
 
         [demo]
-        accounts = [
-            { username = "tea-admin", password = "green-tea-42!", may = "do everything" },
-            { username = "client-admin", password = "green-tea-42!", may = "change teas and milk, but not see the counts" },
-            { username = "privileged", password = "green-tea-42!", may = "brew every tea, special ones too" },
-            { username = "user", password = "green-tea-42!", may = "brew ordinary teas" },
-            { username = "guest", password = "green-tea-42!", may = "say hello and look at the milk" },
-        ]
         features = []
     services:
       tea:
@@ -249,13 +228,6 @@ configurations:
         id = "teapot-page"
 
         [demo]
-        accounts = [
-            { username = "tea-admin", password = "green-tea-42!", may = "do everything" },
-            { username = "client-admin", password = "green-tea-42!", may = "change teas and milk, but not see the counts" },
-            { username = "privileged", password = "green-tea-42!", may = "brew every tea, special ones too" },
-            { username = "user", password = "green-tea-42!", may = "brew ordinary teas" },
-            { username = "guest", password = "green-tea-42!", may = "say hello and look at the milk" },
-        ]
         features = []
     services:
       tea:
@@ -334,13 +306,6 @@ configurations:
         secret_file = "${secret:trade-gateway}"
 
         [demo]
-        accounts = [
-            { username = "tea-admin", password = "green-tea-42!", may = "do everything" },
-            { username = "client-admin", password = "green-tea-42!", may = "change teas and milk, but not see the counts" },
-            { username = "privileged", password = "green-tea-42!", may = "brew every tea, special ones too" },
-            { username = "user", password = "green-tea-42!", may = "brew ordinary teas" },
-            { username = "guest", password = "green-tea-42!", may = "say hello and look at the milk" },
-        ]
         features = ["identity"]
     services:
       tea:
@@ -414,13 +379,6 @@ configurations:
         id = "teapot-page"
 
         [demo]
-        accounts = [
-            { username = "tea-admin", password = "green-tea-42!", may = "do everything" },
-            { username = "client-admin", password = "green-tea-42!", may = "change teas and milk, but not see the counts" },
-            { username = "privileged", password = "green-tea-42!", may = "brew every tea, special ones too" },
-            { username = "user", password = "green-tea-42!", may = "brew ordinary teas" },
-            { username = "guest", password = "green-tea-42!", may = "say hello and look at the milk" },
-        ]
         features = ["books"]
     services:
       tea:
@@ -485,13 +443,6 @@ configurations:
         id = "teapot-page"
 
         [demo]
-        accounts = [
-            { username = "tea-admin", password = "green-tea-42!", may = "do everything" },
-            { username = "client-admin", password = "green-tea-42!", may = "change teas and milk, but not see the counts" },
-            { username = "privileged", password = "green-tea-42!", may = "brew every tea, special ones too" },
-            { username = "user", password = "green-tea-42!", may = "brew ordinary teas" },
-            { username = "guest", password = "green-tea-42!", may = "say hello and look at the milk" },
-        ]
         features = ["books"]
     services:
       tea:
@@ -569,13 +520,6 @@ configurations:
         key_file = "${secret:login-key}"
 
         [demo]
-        accounts = [
-            { username = "tea-admin", password = "green-tea-42!", may = "do everything" },
-            { username = "client-admin", password = "green-tea-42!", may = "change teas and milk, but not see the counts" },
-            { username = "privileged", password = "green-tea-42!", may = "brew every tea, special ones too" },
-            { username = "user", password = "green-tea-42!", may = "brew ordinary teas" },
-            { username = "guest", password = "green-tea-42!", may = "say hello and look at the milk" },
-        ]
         features = []
     services:
       tea:
@@ -650,13 +594,6 @@ configurations:
         key_file = "${secret:login-key}"
 
         [demo]
-        accounts = [
-            { username = "tea-admin", password = "green-tea-42!", may = "do everything" },
-            { username = "client-admin", password = "green-tea-42!", may = "change teas and milk, but not see the counts" },
-            { username = "privileged", password = "green-tea-42!", may = "brew every tea, special ones too" },
-            { username = "user", password = "green-tea-42!", may = "brew ordinary teas" },
-            { username = "guest", password = "green-tea-42!", may = "say hello and look at the milk" },
-        ]
         features = []
     services:
       tea:
@@ -730,13 +667,6 @@ configurations:
         key_file = "${secret:login-key}"
 
         [demo]
-        accounts = [
-            { username = "tea-admin", password = "green-tea-42!", may = "do everything" },
-            { username = "client-admin", password = "green-tea-42!", may = "change teas and milk, but not see the counts" },
-            { username = "privileged", password = "green-tea-42!", may = "brew every tea, special ones too" },
-            { username = "user", password = "green-tea-42!", may = "brew ordinary teas" },
-            { username = "guest", password = "green-tea-42!", may = "say hello and look at the milk" },
-        ]
         features = ["books"]
     services:
       tea:
@@ -806,13 +736,6 @@ configurations:
         key_file = "${secret:login-key}"
 
         [demo]
-        accounts = [
-            { username = "tea-admin", password = "green-tea-42!", may = "do everything" },
-            { username = "client-admin", password = "green-tea-42!", may = "change teas and milk, but not see the counts" },
-            { username = "privileged", password = "green-tea-42!", may = "brew every tea, special ones too" },
-            { username = "user", password = "green-tea-42!", may = "brew ordinary teas" },
-            { username = "guest", password = "green-tea-42!", may = "say hello and look at the milk" },
-        ]
         features = ["books"]
     services:
       tea:
