@@ -73,6 +73,10 @@ def test_hidden_contents_are_not_called_empty_and_deleting_says_what_becomes_of_
     expect(tab.card("Recipe books")).to_contain_text("None that you may see")
     tab.button("Delete this team").click()
     expect(tab.dialog).to_contain_text("Its 1 recipe book will stay")
+    tab.confirm("Cancel")
+    owner.create(f"{team}/books", name=f"{group_name} later")
+    tab.button("Delete this team").click()
+    expect(tab.dialog).to_contain_text("Its 2 recipe books will stay")
 
 
 def test_a_first_recipe_needs_no_tea_is_shown_and_survives_a_colleague(visit, people, group_name):

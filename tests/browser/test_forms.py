@@ -26,6 +26,8 @@ def test_a_colleagues_change_or_deletion_is_told_and_not_undone(visit, tea):
     tab = visit("none", page, viewport=PHONE)
     tab.provoke(404, 412)
     tab.field("Description").fill("Mine")
+    tab.field("Special").check()
+    tab.field("Special").uncheck()  # What is put back is no edit.
     colleague("PUT", {"description": "Theirs", "special": True})
     tab.button("Save").click()
     expect(tab.alert).to_contain_text("Somebody else has changed this")

@@ -125,7 +125,7 @@ def test_rules_lifetimes_programs_and_refusals_on_a_phone(visit, identity, resto
     tab.field("Role").select_option("drinker")
     tab.field("Password").fill("short-42!")
     tab.button("Add the user").click()
-    expect(tab.alert).to_contain_text("password")
+    expect(tab.field("Password")).to_have_accessible_description("Use at least 12 characters.")
 
     key = ec.generate_private_key(ec.SECP256R1()).public_key()
     tab.field("Kind").select_option("Program")

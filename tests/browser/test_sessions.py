@@ -122,6 +122,20 @@ def test_a_locked_user_reads_why_where_the_spa_holds_the_tokens(visit, admin, ne
     expect(tab.alert.first).to_contain_text("has locked your account")
 
 
+@pytest.mark.release
+@pytest.mark.parametrize("stack", ["client", "introspection"])
+def test_a_page_whose_session_has_ended_can_be_cleared(visit, admin, new_user, stack):
+    user = new_user("realm:tea_user")
+    tab = visit(stack).sign_in(user.username)
+    tab.provoke(400, 401)
+    admin.sign_out(user)
+    tab.order_until_refused()
+    assert "sencha" in tab.storage()
+    tab.button("Discard and sign out").click()
+    expect(tab.title).to_have_text("Goodbye")
+    assert "sencha" not in tab.storage()
+
+
 @pytest.mark.parametrize("stack", [pytest.param("client", **RELEASE), "resource-server"])
 def test_a_step_up_challenge_is_followed_once_and_keeps_the_draft(visit, stack):
     tab = visit(stack).sign_in("user")

@@ -133,6 +133,7 @@ function Delete({ group, address, resource }: Props) {
       <Button
         class="danger"
         action={remove}
+        prepare={resource.reread}
         reread={resource.reread}
         confirm={{ title: `Delete ${visible(group.name)}?`, consequence: consequenceOf(group), verb: "Delete" }}
       >

@@ -52,6 +52,7 @@ export function Invitations({ group, address }: GroupProps) {
                 <Button
                   label={`Withdraw the invitation for ${invitation.username}`}
                   action={() => withdraw(invitation)}
+                  reread={pages.refresh}
                 >
                   Withdraw
                 </Button>

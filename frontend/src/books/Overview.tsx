@@ -55,10 +55,19 @@ function MyInvitations() {
                     {invitation.invited_by} invites you to this {invitation.to.kind} as {invitation.role}
                   </small>
                 </p>
-                <Button class="primary" label={`Accept ${invitation.to.name}`} action={() => accept(invitation)}>
+                <Button
+                  class="primary"
+                  label={`Accept ${invitation.to.name}`}
+                  action={() => accept(invitation)}
+                  reread={pages.refresh}
+                >
                   Accept
                 </Button>
-                <Button label={`Decline ${invitation.to.name}`} action={() => decline(invitation)}>
+                <Button
+                  label={`Decline ${invitation.to.name}`}
+                  action={() => decline(invitation)}
+                  reread={pages.refresh}
+                >
                   Decline
                 </Button>
               </li>

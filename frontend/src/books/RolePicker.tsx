@@ -12,7 +12,9 @@ interface Props {
 
 /** Choosing changes nothing until it is confirmed: an arrow key must not make someone an owner. */
 export function RolePicker({ holder, role, roles, give, reread }: Props) {
-  const [chosen, choose] = useState<string>();
+  // A choice lapses when the role changes under it, or it would hide a colleague's change and then undo it.
+  const [choice, choose] = useState<{ from: string; to: string }>();
+  const chosen = choice?.from === role ? choice.to : undefined;
   const select = useRef<HTMLSelectElement>(null);
   if (roles.every((other) => other === role)) return <span class="chip">{role}</span>;
 
@@ -29,7 +31,7 @@ export function RolePicker({ holder, role, roles, give, reread }: Props) {
         ref={select}
         aria-label={`Role of ${holder}`}
         value={chosen ?? role}
-        onChange={(event) => choose(event.currentTarget.value)}
+        onChange={(event) => choose({ from: role, to: event.currentTarget.value })}
       >
         {(roles.includes(role) ? roles : [role, ...roles]).map((option) => (
           <option key={option}>{option}</option>

@@ -1,7 +1,7 @@
 /** What was typed into a form and is not saved. It outlives a reload and a new sign-in, in this tab only. */
 import { useLayoutEffect, useMemo, useState } from "preact/hooks";
-import { kept } from "../session";
-import type { Slot } from "../session/kept";
+import { subject } from "../session";
+import { type Slot, slots } from "../session/kept";
 
 /** Each is text or a switch. */
 export type Fields = Record<string, unknown>;
@@ -52,16 +52,17 @@ function store<T extends Fields>(slot: Slot<Typed<T>>, { fields, base }: Typed<T
 export function useDraft<T extends Fields>(name: string, stored: T): Draft<T> {
   // Not in useState: a save ends after later renders, or after the form has closed, and needs the latest.
   const state = useMemo(() => {
-    const slot = kept<Typed<T>>(`draft:${name}`);
-    const found = slot.read();
+    // A save may also end after another user has signed in.
+    const slotOf = slots(subject());
+    const found = slotOf<Typed<T>>(`draft:${name}`).read();
     const fields = only(found?.fields, (key, value) => typeof value === typeof stored[key]);
     const later: Partial<T> = {};
-    return { slot, fields, base: found?.base, later, restored: Object.keys(fields).length > 0 };
+    return { slotOf, fields, base: found?.base, later, restored: Object.keys(fields).length > 0 };
   }, [name]);
   const [, redraw] = useState({});
 
   function update(next: Partial<typeof state>): void {
-    store(state.slot, Object.assign(state, next));
+    store(state.slotOf<Typed<T>>(`draft:${name}`), Object.assign(state, next));
     redraw({});
   }
   const discard = () => update({ fields: {}, base: undefined, later: {}, restored: false });
@@ -82,13 +83,17 @@ export function useDraft<T extends Fields>(name: string, stored: T): Draft<T> {
       stored,
       (key, now) => dirty && base?.[key] !== undefined && base[key] !== now && fields[key] !== now,
     ),
-    change: (more) => update({ fields: { ...state.fields, ...more }, later: { ...state.later, ...more } }),
+    change(more) {
+      // What is put back is no edit. If it stayed, it would later undo a colleague's change.
+      const fields = only<T>({ ...state.fields, ...more }, (key, typed) => !(key in more && typed === stored[key]));
+      update({ fields, later: { ...state.later, ...more }, base: Object.keys(fields).length ? state.base : undefined });
+    },
     discard,
     sending: () => (state.later = {}),
     saved(heir) {
       const { later } = state;
       if (heir) {
-        store(kept<Typed<T>>(`draft:${heir}`), { fields: later });
+        store(state.slotOf<Typed<T>>(`draft:${heir}`), { fields: later });
         discard();
       } else update({ fields: later, base: undefined, restored: false });
       return Object.keys(later).length > 0;

@@ -130,9 +130,11 @@ function Key({ user, address }: Props) {
           </>
         )}
       </Loaded>
-      <Form verb="Replace the key" secondary draft={draft} submit={save} reread={resource.reread}>
-        <LongText label="New public key" hint="In PEM." required {...bind(draft, "public_key")} />
-      </Form>
+      {resource.reply && (
+        <Form verb="Replace the key" secondary draft={draft} submit={save} reread={resource.reread}>
+          <LongText label="New public key" hint="In PEM." required {...bind(draft, "public_key")} />
+        </Form>
+      )}
     </Card>
   );
 }

@@ -4,7 +4,7 @@ import { type Method, Problem, send } from "../http";
 import { here } from "../router";
 import { Store } from "../store";
 import { cookieLogin } from "./cookie";
-import { forgetAll, noteSignOut, type Slot, slot, sweep } from "./kept";
+import { forgetAll, noteSignOut, type Slot, slots, sweep } from "./kept";
 import { type Credential, type Login, NO_CREDENTIAL, type SignInParameters } from "./login";
 
 export interface Me {
@@ -45,7 +45,7 @@ let rejoining = false;
 export const acknowledge = () => session.set({ ...session.value, elsewhere: false });
 export const whyEnded = ({ reason }: { reason?: string }) => reason ?? "It expired, or it was ended elsewhere.";
 export const subject = () => session.value.me?.subject ?? null;
-export const kept = <T>(name: string): Slot<T> => slot(subject(), name);
+export const kept = <T>(name: string): Slot<T> => slots(subject())(name);
 
 /** A store that the next user finds empty. */
 export function privateStore<T>(empty: T): Store<T> {
@@ -69,10 +69,13 @@ export async function startSession(): Promise<void> {
   // Loaded on demand: a page that holds no tokens needs no OAuth library.
   if (config.mode === "resource-server") login = (await import("./token")).tokenLogin(config, () => void recheck());
 
+  // A message that nobody listens for is lost, and another tab may sign out while this one starts.
+  const early: (string | null)[] = [];
+  otherTabs.onmessage = ({ data }: MessageEvent<string | null>) => early.push(data);
   try {
     if (!login || (await login.resume())) {
       become(await whoAmI());
-      if (login) otherTabs.postMessage(subject());
+      if (login && early.length === 0) otherTabs.postMessage(subject());
     } else {
       // The gateway's own sign-out page, which tells no tab, ends here too.
       if (config.mode === "client" && location.pathname === "/goodbye") signedOut();
@@ -84,6 +87,7 @@ export async function startSession(): Promise<void> {
   }
 
   otherTabs.onmessage = ({ data }: MessageEvent<string | null>) => void follow(data);
+  for (const theirs of early) await follow(theirs);
   const look = () => {
     if (!document.hidden) void (session.value.me || config.mode !== "client" ? recheck() : rejoin());
   };

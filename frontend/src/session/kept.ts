@@ -28,8 +28,13 @@ export interface Slot<T> {
   write: (value: T | undefined) => void;
 }
 
-export function slot<T>(subject: string | null, name: string): Slot<T> {
-  const key = prefixOf(subject) + name;
+/** That user's slots, by name. After the next sign-out they take nothing more. */
+export function slots(subject: string | null): <T>(name: string) => Slot<T> {
+  const prefix = prefixOf(subject);
+  return (name) => slot(prefix + name);
+}
+
+function slot<T>(key: string): Slot<T> {
   return {
     read() {
       try {

@@ -15,9 +15,12 @@ export function SessionNotices() {
   }
   if (ended) {
     const again = (
-      <Button class="primary" action={() => signIn()}>
-        Sign in again
-      </Button>
+      <div class="row">
+        <Button class="primary" action={() => signIn()}>
+          Sign in again
+        </Button>
+        {me && <Button action={signOut}>Discard and sign out</Button>}
+      </div>
     );
     return (
       <Notice title="Your sign-in has ended." role="alert" sticky control={again}>

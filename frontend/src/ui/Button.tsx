@@ -10,6 +10,8 @@ interface Props {
   describedBy?: string;
   /** For what cannot be undone: asked before the action runs. */
   confirm?: Question;
+  /** Brings the question up to date before it is asked. */
+  prepare?: () => Promise<unknown>;
   /** Reads what the action is about anew, after a refusal that shows it to be out of date. */
   reread?: () => Promise<unknown>;
   children: ComponentChildren;
@@ -21,12 +23,16 @@ interface Question {
   verb: string;
 }
 
-export function Button({ action, class: className, label, describedBy, confirm, reread, children }: Props) {
+export function Button({ action, class: className, label, describedBy, confirm, prepare, reread, children }: Props) {
   const { busy, run } = useAction((problem) => {
     announce(problem);
     if ([403, 404, 409, 412].includes(problem.status)) reread?.().catch(() => undefined);
   });
   const [asking, setAsking] = useState(false);
+  async function ask() {
+    await prepare?.();
+    setAsking(true);
+  }
   const answer = (yes: boolean) => {
     setAsking(false);
     if (yes) run(action);
@@ -42,8 +48,7 @@ export function Button({ action, class: className, label, describedBy, confirm, 
         aria-disabled={busy}
         onClick={(event) => {
           if (isRepeat(event)) return;
-          if (confirm) setAsking(true);
-          else run(action);
+          run(confirm ? ask : action);
         }}
       >
         {children}
@@ -70,7 +75,7 @@ function Confirm({ question, answer }: { question: Question; answer: (yes: boole
         <button type="button" onClick={() => dialog.current?.close()}>
           Cancel
         </button>
-        <button type="button" class="danger solid" onClick={() => dialog.current?.close("yes")}>
+        <button type="button" class="danger solid" onClick={(event) => isRepeat(event) || dialog.current?.close("yes")}>
           {question.verb}
         </button>
       </div>
