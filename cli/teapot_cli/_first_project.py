@@ -140,10 +140,13 @@ def _request(operation: Operation) -> Iterator[str]:
     if operation.json is not None:
         keys["json"] = operation.json
     try:
-        Request.model_validate(keys)
+        request = Request.model_validate(keys)
     except ValidationError:
         yield "# Left out: a project file cannot hold this method or path."
         return
+    if request.public and not request.service and not re.fullmatch(PLAIN_PATH, request.bare_path, re.ASCII):
+        yield "# The gateway can open this path only through a `prefix`, so it is tried only straight at the service."
+        keys["service"] = "api"
     if operation.scopes:
         yield _comment(f"The document asks for: {', '.join(operation.scopes)}. Add `roles` if these are roles.")
     if "{" in operation.template:

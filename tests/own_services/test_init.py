@@ -10,7 +10,9 @@ from hypothesis import strategies as st
 from typer.testing import CliRunner
 
 from teapot_cli import _first_project
+from teapot_cli._plan import plan
 from teapot_cli._project import read_project
+from teapot_cli.configuration import configuration
 from teapot_cli.errors import TeapotError
 from teapot_cli.main import app
 from teapot_loadtest._project import openapi
@@ -114,6 +116,12 @@ def test_a_document_that_cannot_be_used_is_named_with_the_cause(init, document, 
     with pytest.raises(TeapotError, match=f"^api.*{cause}"):
         init(document)
     assert not Path("teapot.toml").exists()
+
+
+def test_a_public_path_that_the_gateway_cannot_open_still_gives_a_project_that_starts(init):
+    project = init(with_paths({"/odata/$metadata": {"get": {"security": []}}}))
+    assert [(each.public, each.service) for each in project.requests] == [(True, "api")]
+    assert plan(project, configuration("client")).gateway["routes"]
 
 
 def test_a_large_document_gives_a_file_that_still_opens(init):

@@ -39,6 +39,7 @@ def requests_of(project: Project) -> list[description.Request]:
             request.status,
             request.weight,
             routed=not request.service,
+            roles=request.roles,
         )
         for request in project.requests
     ]

@@ -24,6 +24,9 @@ def measure(run: Run, project: str) -> None:
         targets = {
             subject: target(found.containers, subject.configuration, cgroups.meter) for subject in run.results.subjects
         }
+        for name in (subject.configuration for subject in targets):
+            if (pair := found.running_as(name)) != name:
+                run.results.notes.append(f"The row {name} shows the pair {pair}, which was running in its place.")
         management = _published(_named(found.containers, lambda name: name == "keycloak"), 9000)
         calls = stack.enter_context(closing(KeycloakCalls(f"{management}/metrics"))) if management else None
         run.load(targets, calls)

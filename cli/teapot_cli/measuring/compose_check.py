@@ -16,7 +16,7 @@ import httpx
 from docker.errors import NotFound
 from docker.models.containers import Container
 
-from teapot_cli.configuration import configuration
+from teapot_cli.configuration import Configuration, configuration
 from teapot_cli.errors import TeapotError
 from teapot_cli.launcher.readiness import READY_SECONDS
 from teapot_cli.measuring import relay
@@ -61,9 +61,17 @@ def check(project: Project, names: Sequence[str], *, quick: bool) -> dict[str, A
         )
 
 
+def _promised(project: Project, name: str) -> Configuration:
+    return configuration(*project.running_as(name).split("+"))
+
+
 def _inner_addresses(project: Project, name: str) -> dict[str, str]:
     """Where the gateway finds each service: under `opa`, that is its Envoy."""
-    services = ["tea", "milk", *["identity"] * ("identity" in configuration(name).parts)]
+    services = [
+        "tea",
+        "milk",
+        *["identity"] * ("identity" in _promised(project, name).parts),
+    ]
     urls = {service: project.variables(f"{name}-{service}")["TEAPOT_ADVERTISE_URL"] for service in services}
     return {service: url.removeprefix("http://") for service, url in urls.items()}
 
@@ -76,7 +84,12 @@ def _target(
     def secret(key: str) -> str | None:
         return project.secret(name, settings[key]) if key in settings else None
 
-    promised, gateways, client, trade = configuration(name), [project.url(name)], None, None
+    promised, gateways, client, trade = (
+        _promised(project, name),
+        [project.url(name)],
+        None,
+        None,
+    )
     mode = str(promised.gateway["mode"])
     urls = {service: outer[address] for service, address in _inner_addresses(project, name).items()}
     if "CLIENT__ID" in settings:

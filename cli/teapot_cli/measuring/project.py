@@ -39,6 +39,10 @@ class Project:
                 return each
         raise TeapotError(f"{service} is not running in {self.name}. `make compose-up` starts it.")
 
+    def running_as(self, gateway: str) -> str:
+        """The gateway's own name, or that of its pair, such as client+policy."""
+        return str(self.container(gateway).labels.get("teapot.pair") or gateway)
+
     def url(self, service: str) -> str:
         if not (url := published(self.container(service), INNER_PORT)):
             raise TeapotError(f"{service} does not publish its port {INNER_PORT}.")

@@ -47,6 +47,8 @@ def as_each_caller(place: Place, request: Request) -> list[Trial]:
         if may[caller]:
             return _judge_allowed(request, status), ""
         if is_refusal(status, allowed):
+            if caller == ANONYMOUS and request.roles and len(allowed) == len(place.accounts):
+                return trials.EVERYBODY_MAY, ""
             return None if allowed or caller != ANONYMOUS else trials.NOBODY_MAY, ""
         if is_error(status):
             return trials.ERROR, ""
@@ -81,7 +83,9 @@ def _no_refusal(status: int) -> str:
 def passed_on(at_gateway: Sequence[Trial], straight: Sequence[Trial]) -> list[Trial]:
     """What goes wrong at both places is the service's fault, and one finding."""
     return [
-        replace(outer, broken=inner.broken, culprit=inner.where) if outer.broken and inner.broken else outer
+        replace(outer, broken=inner.broken, culprit=inner.where)
+        if outer.broken and outer.outcome == inner.outcome  # the service's warning must not hide a failure
+        else outer
         for outer, inner in zip(at_gateway, straight, strict=True)
     ]
 

@@ -19,6 +19,7 @@ class Request:
     status: int | None = None
     weight: int = 1
     routed: bool = True  # the gateway forwards it
+    roles: Sequence[str] = ()
 
     def __str__(self) -> str:
         return f"{self.method} {self.path}"

@@ -128,6 +128,13 @@ NOBODY_MAY = Rule(
     "Give one of the request's `roles` to an account under [accounts].",
     is_warning=True,
 )
+EVERYBODY_MAY = Rule(
+    "everybody-may",
+    "A request's roles are not tested",
+    "Only an account without the role can show that the role is checked.",
+    "Add an account that has none of the request's `roles`, such as bob = [].",
+    is_warning=True,
+)
 ERROR = Rule(
     "error",
     "A request gets a server error, a 429 or no answer",
