@@ -9,6 +9,7 @@ from pathlib import Path
 
 import pytest
 
+from docs._tools import generate
 from tests.support import ROOT
 from tests.support.programs import needed
 
@@ -31,6 +32,13 @@ def test_every_link_leads_somewhere(page):
         path = page.parent / target if target else page
         assert path.exists(), target
         assert not anchor or anchor in anchors(path), f"{target}#{anchor}"
+
+
+def test_the_generated_parts_are_up_to_date():
+    pages = {page.name: page.read_text() for page in generate.PAGES}
+    used = {part[2].split()[0] for text in pages.values() for part in generate.PART.finditer(text)}
+    assert used == generate.WRITERS.keys()
+    assert [name for name, text in pages.items() if generate.renewed(text) != text] == [], "run `make generate`"
 
 
 def test_the_readme_lists_every_page():

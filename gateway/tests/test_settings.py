@@ -215,13 +215,6 @@ def keys(model, prefix=""):
         yield from keys(table, f"{prefix}{name}.") if table else [prefix + name]
 
 
-def test_the_reference_lists_exactly_the_settings_that_exist():
-    pages = [(ROOT / f"docs/{page}.md").read_text() for page in ("gateway-settings", "providers", "sessions")]
-    tables = re.findall(r"^\| key \| default \|.*\n((?:\|.*\n)+)", "".join(pages), re.MULTILINE)
-    listed = re.findall(r"^\| `([\w.]+)` \|", "".join(tables), re.MULTILINE)
-    assert sorted(listed) == sorted(keys(Settings))
-
-
 @pytest.mark.parametrize("page", ["gateway", "oauth2-proxy", "protect-an-application", "troubleshooting"])
 def test_a_page_names_only_settings_that_exist(page):
     text = (ROOT / f"docs/{page}.md").read_text()

@@ -46,9 +46,10 @@ class TlsSettings(Table):
 
 class TokenExchangeSettings(Table):
     url: HttpUrl
-    """The address of the identity service, which exchanges a caller's token for an internal token."""
+    """The address of the [identity service](identity.md), which exchanges a caller's token for an internal token."""
     replicas: tuple[Origin, ...] = ()
-    """The addresses of the identity service's replicas. They are called in turn, in place of `url`."""
+    """The addresses of the identity service's replicas. They are called in turn, in place of `url`. A replica that
+    fails, or is silent for 5 seconds, is ejected, and the next one is asked."""
     secret_file: File
     """The file with the gateway's secret at the identity service."""
     cache_size: Annotated[int, Field(ge=0)] = 30_000
@@ -57,21 +58,26 @@ class TokenExchangeSettings(Table):
 
 class ForwardAuthSettings(Table):
     secret_file: File | None = None
-    """The file with a secret that a proxy sends as `X-Teapot-Proxy-Secret` to get the upstream's token."""
+    """The file with a secret. A proxy that sends it as `X-Teapot-Proxy-Secret` gets the upstream's token from
+    `/auth/verify`."""
     admit_public: bool = False
-    """Admit strangers to public routes and paths. Safe only if the proxy overwrites the headers that name the
-    address."""
+    """Let `/auth/verify` admit callers without a credential to public routes and paths. This is safe only if the proxy
+    overwrites the headers that name the request's address."""
 
 
 class LimitSettings(Table):
     max_in_flight: PositiveInt = 1024
-    """How many requests to one upstream may be under way at once. Further ones get 503."""
+    """How many requests to one upstream may be under way at once. A request counts until its reply has ended. Callers
+    [share this limit](limits.md#how-a-limit-is-shared), and further requests get 503 at once."""
     max_streams: PositiveInt = 10_000
-    """How many WebSockets and event streams to one upstream may be open at once."""
+    """How many WebSockets and event streams to one upstream may be open at once. Callers share this limit in the same
+    way."""
     connect_seconds: PositiveFloat = 2
     """How long the gateway tries to connect to one instance of an upstream."""
     body_seconds: PositiveFloat = 10
-    """The longest pause in a request's body. After it, the caller gets 408."""
+    """The longest pause in a request's body. A body must also arrive at 500 bytes a second, and may fall behind that
+    rate by twice this time. A slower caller gets 408. The gateway sends it 0.25 seconds late, so that it can first read
+    what is waiting if it had stalled itself."""
 
 
 def with_current_names(document: dict[str, Any]) -> dict[str, Any]:
@@ -102,22 +108,24 @@ class Settings(Table):
     """`client` signs users in and keeps their sessions, `resource-server` checks the callers' own tokens, and `none`
     checks nothing."""
     name: Name = "gateway"
-    """Names the session cookie and the keys in Valkey. It must be the same on all replicas."""
+    """The gateway's name, which is part of the session cookie's name and of the keys in Valkey. It must be the same on
+    all replicas."""
     public_url: Origin
     """The origin at which browsers reach the gateway. With `https`, cookies are `Secure` and begin with `__Host-`."""
     other_urls: Annotated[tuple[Origin, ...], Field(max_length=100)] = ()
-    """Further origins that this gateway serves. The request's host picks one of them."""
+    """Up to 100 further origins that this gateway serves. [The request's host](gateway.md#several-hosts) picks one of
+    them."""
     own_prefix: Annotated[UrlPath, AfterValidator(_own_prefix)] | None = None
-    """A path such as `/_teapot`. The gateway's own routes move there from `/auth`, `/healthz`, `/readyz` and
-    `/goodbye`."""
+    """A path such as `/_teapot`. [The gateway's own routes](gateway.md#the-gateways-own-routes) move there from
+    `/auth`, `/healthz`, `/readyz` and `/goodbye`."""
     listen: Address = "127.0.0.1:8080"
     """The host and port on which the gateway listens."""
     shared_listen: Address | None = None
-    """A second host and port, which other gateways on this machine serve too."""
+    """A second host and port, which [other gateways on this machine](gateway.md#more-cores) serve too."""
     metrics_listen: Address | None = None
     """The host and port at which Prometheus finds `/metrics`. Without it, no metrics are served."""
     workers: Annotated[int | Literal["auto"], BeforeValidator(_workers)] = 1
-    """How many processes serve `listen`, or `"auto"` for one on each core."""
+    """How many [processes](gateway.md#more-cores) serve `listen`: up to 64, or `"auto"` for one on each core."""
     trusted_proxies: tuple[IPvAnyNetwork, ...] = ()
     """The addresses or networks of proxies whose forwarding and identity headers are passed on."""
     allowed_origins: tuple[Origin, ...] = ()
@@ -127,32 +135,42 @@ class Settings(Table):
     log_requests: bool = True
     """Write one JSON line for each request. It has no query and no headers."""
     log_subjects: Literal["events", "requests", "off"] = "events"
-    """Where the log names users: in the audit events, also in the line of each request, or nowhere."""
+    """Where the log names users. With `events`, only the [audit events](observability.md#who-did-what) do. With
+    `requests`, the line of each request does too. With `off`, nothing does."""
     log_level: Literal["debug", "info", "warning", "error"] = "info"
-    """The least severe level that is logged. Request lines and audit events have the level `info`."""
+    """The least severe level that is logged: `debug`, `info`, `warning` or `error`. Request lines and audit events have
+    the level `info`."""
     tls: TlsSettings = TlsSettings()
     """The gateway's own certificate, and the certificate authorities that it trusts."""
     valkey: ValkeySettings | None = None
     """The Valkey or Redis server that replicas and workers share. Without it, sessions are kept in memory."""
     provider: ProviderSettings | None = None
-    """The identity provider, and which of its tokens are accepted."""
+    """The identity provider, and which of its tokens are accepted. Every mode but `none` needs this table. Only mode
+    `client` may leave out `audience`: the gateway then treats access tokens as opaque, and takes the roles from the ID
+    token. [Providers](providers.md) explains the choices."""
     client: ClientSettings | None = None
-    """The OAuth client with which users sign in."""
+    """The OAuth client with which users sign in. Mode `client` needs this table, with exactly one of `secret_file`,
+    `private_key_file` and `certificate_file`. In mode `resource-server`, `id` and `scope` tell an SPA how to sign
+    in."""
     login: LoginSettings | None = None
-    """The sessions of mode `client`."""
+    """The [sessions](sessions.md) of mode `client`, which needs this table."""
     dpop: Literal["off", "optional", "required"] = "off"
-    """Whether callers may, or must, bring tokens that are bound to a key (RFC 9449). With `token_exchange` they always
-    must."""
+    """With `optional`, callers may bring [tokens that are bound to a
+    key](gateway.md#tokens-that-are-bound-to-a-key-dpop) (RFC 9449). With `required`, they must. With
+    `[token_exchange]`, they always must."""
     token_exchange: TokenExchangeSettings | None = None
-    """With this table, upstreams get internal tokens from the identity service, and never the caller's own token."""
+    """With this table, upstreams get internal tokens from the identity service, and never the caller's own token.
+    Callers may then bring a token with a DPoP proof in place of a session. `[trade]` is another name for this table."""
     forward_auth: ForwardAuthSettings | None = None
-    """How `/auth/verify` answers another proxy that asks whether a request may pass."""
+    """How `/auth/verify` answers [another proxy](gateway.md#behind-another-proxy) that asks whether a request may
+    pass."""
     limits: LimitSettings = LimitSettings()
-    """Limits on concurrent requests and on waiting."""
+    """Limits on concurrent requests and on waiting. [Limits](limits.md) lists those that are not settings."""
     routes: Annotated[tuple[RouteSettings, ...], Field(max_length=1000)] = ()
-    """Which upstream serves a request, and who may make it. The route with the longest matching prefix is used."""
+    """Each of these tables is one route, which says which upstream serves a request and who may make it. The route with
+    the longest matching prefix is used. There can be 1,000 routes."""
     demo: dict[str, Any] | None = None
-    """Turns on the demo's SPA and greetings. The table's content is public at `/auth/config`."""
+    """A table that turns on the demo's SPA and greetings. Its content is public at `/auth/config`."""
 
     @property
     def urls(self) -> tuple[str, ...]:

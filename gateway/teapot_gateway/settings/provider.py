@@ -27,8 +27,10 @@ class ProviderSettings(teapot_guard.ProviderSettings, Table):
     inner_url: HttpUrl | None = None
     """The issuer's URL as this process reaches it, if that differs from the public one."""
     introspection: IntrospectionSettings | None = None
-    """With this table, the provider is asked about each access token (RFC 7662)."""
+    """With this table, the gateway asks the provider about each access token (RFC 7662). See [opaque
+    tokens](providers.md#opaque-tokens)."""
     userinfo: bool = False
     """In mode `client`, also ask the provider's UserInfo endpoint for a session's claims."""
     timeout_seconds: Annotated[float, Field(gt=0, le=60)] = 20
-    """How long a request to the token endpoint may take. A refresh gets at least three times as long."""
+    """How long a request to the token endpoint may take, at most 60 seconds. A [refresh](sessions.md#refreshing) gets
+    at least three times as long."""

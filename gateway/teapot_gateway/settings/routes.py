@@ -111,65 +111,80 @@ class RouteSettings(Table):
     prefix: UrlPath
     """The paths of this route, by whole segments: `/api` covers `/api` and `/api/x`, but not `/apiary`."""
     host: Annotated[str, AfterValidator(_host)] | None = None
-    """Serve the route only on this host of `public_url` or `other_urls`. By default it is served on all of them."""
+    """Serve the route only on this host of `public_url` or `other_urls`, written with or without its port. By default
+    the route is served on all of them."""
     methods: Annotated[Some, AfterValidator(_methods)] = ()
-    """The methods that this route takes, and by default all. `GET` includes `HEAD`."""
+    """[The methods that this route takes](gateway.md#readers-and-writers). By default it takes all. `GET` includes
+    `HEAD`."""
     upstream: Annotated[tuple[BaseUrl, ...], BeforeValidator(one_or_many)] = ()
-    """The upstream's address, or a list of addresses to balance over. A path in it goes before the request's path."""
+    """The upstream's address, or a list of addresses to balance over. A path in the address goes before the request's
+    path, and must be the same in all addresses."""
     service: Name | None = None
     """Without `upstream`, the name to find in the registry. With `[token_exchange]`, also the internal token's
     audience."""
     profile: Literal["api", "app"] = "api"
-    """`app` suits a whole web application. It turns on `pass_host` and `lenient_paths`, and raises the limits on size
-    and time."""
+    """`app` suits a whole web application. It turns on `pass_host` and `lenient_paths`, and raises the defaults of
+    `max_body_bytes`, `max_message_bytes` and `timeout_seconds`. It changes nothing else."""
     strip_prefix: bool = False
-    """Remove the prefix from the path, and send it as `X-Forwarded-Prefix`."""
+    """Remove the prefix from the path: `/api/x` is forwarded as `/x`, with `X-Forwarded-Prefix: /api`."""
     lenient_paths: bool = False
-    """Forward paths such as `/@shop%2fpkg`, if every way to read them stays in this route. Profile `app` turns this
-    on."""
+    """Forward [paths such as `/@shop%2fpkg`](gateway.md#paths), if every way to read them stays in this route. Profile
+    `app` turns this on."""
     public: bool = False
     """Anybody may call this route, and no credential is forwarded."""
     public_paths: tuple[UrlPath, ...] = ()
     """Exact paths within this route that anybody may call. No credential is forwarded for them."""
     roles: Annotated[Some, AfterValidator(_roles)] = ()
-    """The caller needs one of these roles, each written as `NAMESPACE:ROLE`."""
+    """The caller needs one of these roles, each written as `NAMESPACE:ROLE`. By default, any signed-in caller is
+    admitted."""
     scopes: Annotated[Some, AfterValidator(_scopes)] = ()
     """The access token needs all of these scopes."""
     email_domains: Annotated[Some, AfterValidator(_domains)] = ()
     """The caller needs a verified e-mail address in one of these domains. A subdomain does not count."""
     emails: Annotated[Some, AfterValidator(_addresses)] = ()
-    """Only callers with one of these verified e-mail addresses get in."""
+    """The caller needs one of [these verified e-mail addresses](route-rules.md#e-mail-addresses), or an address in one
+    of `email_domains`."""
     emails_file: File | None = None
     """A file with more such addresses, one on each line. It is read again at a reload."""
     acr_values: Annotated[Some, AfterValidator(_acr_values)] = ()
-    """The sign-in must have one of these levels (the claim `acr`). Any other gets a step-up challenge."""
+    """The sign-in must have one of these levels (the claim `acr`), or the caller is asked to [step
+    up](route-rules.md#step-up-authentication). You can list up to 16."""
     max_age_seconds: Annotated[int, Field(ge=1, lt=10**9, strict=True)] | None = None
     """The sign-in must be at most this old (the claim `auth_time`). An older one gets a step-up challenge."""
     audience: Audience | None = None
-    """The route takes only tokens for this audience, in place of `provider.audience`."""
+    """The route takes only tokens for [this audience](route-rules.md#an-audience-for-each-route), in place of
+    `provider.audience`."""
     optional: bool = False
-    """A stranger is served without an identity, and a signed-in caller with one."""
+    """Make [signing in optional](route-rules.md#optional-sign-in). A caller who is not signed in is served without an
+    identity."""
     rate_limit: Annotated[str, BeforeValidator(_rate)] | None = None
-    """Such as "100/minute", for each subject or each stranger's address. Also per second, hour or day."""
+    """A [rate limit](route-rules.md#rate-limits) such as `"100/minute"`. The period can also be `second`, `hour` or
+    `day`. Requests are counted for each subject, or for each address if the caller is not signed in."""
     exchange_for: Audience | None = None
-    """The upstream gets a token for this audience from the provider (RFC 8693), and never the caller's own."""
+    """The gateway [exchanges the caller's token](token-exchange.md) at the provider for a token with this audience (RFC
+    8693). The upstream gets that token, and never the caller's own."""
     pass_id_token: bool = False
-    """Send the session's ID token as `Authorization: Bearer`, in place of the access token."""
+    """Send [the session's ID token](route-rules.md#passing-the-id-token) as `Authorization: Bearer`, in place of the
+    access token."""
     pass_token: bool = True
-    """Send the access token to the upstream. This is off by default with `pass_id_token`, or if `keep_headers` names
-    `Authorization`."""
+    """Send the access token to the upstream as `Authorization: Bearer`. This is off by default with `pass_id_token`, or
+    if `keep_headers` names `Authorization`."""
     pass_identity: bool = False
-    """Send the caller's identity to the upstream in headers such as `X-Forwarded-User`."""
+    """Send the caller's identity to the upstream in [headers such as
+    `X-Forwarded-User`](gateway.md#what-a-service-receives)."""
     pass_host: bool = False
     """Send the public host as `Host`, in place of the upstream's own. Profile `app` turns this on."""
     keep_headers: Annotated[
         tuple[Annotated[str, AfterValidator(_kept_header)], ...], BeforeValidator(one_or_many), Field(max_length=64)
     ] = ()
-    """Request headers to forward although the gateway would otherwise drop them."""
+    """Up to 64 request headers to forward although the gateway [would otherwise drop
+    them](gateway.md#what-a-service-receives)."""
     max_body_bytes: Size = MIB
-    """The largest request body, in bytes or as a size such as `"10MB"`. With profile `app`, the default is 1 GiB."""
+    """The largest request body, in bytes or as a size such as `"10MB"`. With profile `app`, the default is 1 GiB.
+    Replies have no limit."""
     max_message_bytes: Size = MIB
-    """The largest WebSocket message in either direction. With profile `app`, the default is 64 MiB."""
+    """The largest WebSocket message in either direction. With profile `app`, the default is 64 MiB. The gateway holds
+    each message in memory whole."""
     timeout_seconds: PositiveFloat = 30
     """The longest silence of the upstream, before or within a reply. With profile `app`, the default is 3,600."""
 

@@ -63,11 +63,13 @@ class ProviderSettings(BaseModel):
     inner_url: _HttpUrl | None = None
     """The issuer's URL as this process reaches it, if that differs from the public one."""
     jwks_url: Annotated[str, AfterValidator(key_set_url)] | None = None
-    """The address of the provider's signing keys, in place of discovery's `jwks_uri`. It may have a query."""
+    """The address of the provider's signing keys, in place of discovery's `jwks_uri`. It is requested exactly as
+    written, with its query. Entra ID lists an application's own key only at `.../keys?appid=ID`."""
     other_issuers: _Texts = ()
     """Further accepted values of `iss`, each in full. Their tokens must be signed with the same keys."""
     proxy_url: _Text | None = Field(None, repr=False)  # may hold a password
-    """An outbound proxy for calls to the provider, such as `http://proxy:3128`. `HTTPS_PROXY` is not read."""
+    """An outbound proxy for calls to the provider, such as `http://user:password@proxy:3128`. `HTTPS_PROXY` is not
+    read."""
     audience: _Text | None = None
     """The name of this API, which must be in an access token's `aud`."""
     other_audiences: _Texts = ()
@@ -77,21 +79,22 @@ class ProviderSettings(BaseModel):
     access_token_types: _Texts = ("at+jwt",)
     """The accepted values of an access token's header `typ`. `"none"` accepts a header without one."""
     required_claims: dict[_Text, Annotated[str | bool | int, BeforeValidator(_claim_value)]] = Field({})
-    """Claims that an access token must have. Each must equal the value, or be a list that holds it. `"*"` accepts any
-    value."""
+    """A table of claims that an access token must have, such as `token_use` with the value `"access"`. Each claim must
+    equal its value, or be a list that holds it. `"*"` accepts any value."""
     subject_fallback: _Text | None = None
     """The claim that names the subject of a token without `sub`, such as `client_id`."""
     algorithms: Annotated[tuple[str, ...], AfterValidator(_algorithms)] = DEFAULT_ALGORITHMS
     """The accepted signature algorithms. Those with a shared secret cannot be listed."""
     leeway_seconds: Annotated[float, Field(ge=0, le=300)] = 5
-    """By how much the provider's clock may differ from this machine's."""
+    """By how much the provider's clock may differ from this machine's, at most 300 seconds."""
     accept_stock_tokens: bool = False
     """Also accept Keycloak's default access tokens, whose header says `JWT` and not `at+jwt`."""
     role_claims: dict[str, str] | None = None
     """Maps each namespace of roles to a claim's path: `{ group = "groups" }` gives roles such as `group:staff`. The
     default fits Keycloak."""
     role_separators: dict[str, str] = Field({})
-    """For a namespace whose claim holds several roles in one string, the characters between them: `{ group = "," }`."""
+    """A table for namespaces whose claim holds several roles in one string. It gives each such namespace the characters
+    between the roles, such as `","`."""
     trust_email: bool = False
     """Take `email` as verified if there is no `email_verified`. Safe only if users cannot choose their address at the
     provider."""
@@ -134,21 +137,22 @@ class IntrospectionSettings(BaseModel):
     model_config = _STRICT
 
     client_id: _Text
-    """The client as which the provider is asked about tokens."""
+    """The id of the client that asks the provider about tokens."""
     client_secret_file: Path
     """The file with that client's secret."""
     url: _HttpUrl | None = None
     """The introspection endpoint. By default it comes from the discovery document."""
     auth_method: Literal["client_secret_basic", "client_secret_post"] | None = None
-    """How the client's secret is sent. By default the discovery document decides; with `url`, it is
-    `client_secret_basic`."""
+    """How the client's secret is sent: `client_secret_basic` or `client_secret_post`. By default the discovery document
+    decides. If `url` is set, the default is the first."""
     access_tokens_only: bool = False
     """States that the provider never calls a refresh token active. It is needed if the replies have neither
     `token_type` nor `aud`."""
     cache_seconds: Annotated[float, Field(ge=0, le=3600)] = 0
-    """How long an answer is reused. A logout can take effect that much later."""
+    """How long an answer is reused, at most 3,600 seconds. A logout can take effect that much later."""
     max_refusals_per_second: Annotated[float, Field(gt=0)] = 20
-    """About how many made-up tokens the provider is asked each second. Further unknown tokens get 503."""
+    """About how many [made-up tokens](guard-reference.md#made-up-tokens) a second are sent to the provider. Further
+    unknown tokens get 503."""
 
     def new_verifier(self, provider: Provider, settings: ProviderSettings, **options: Any) -> IntrospectionVerifier:
         """`options` are arguments of `IntrospectionVerifier`. With `client_secret` among them, no file is read."""

@@ -63,8 +63,13 @@ class Section(BaseModel):
 
 class TLSSettings(Section):
     certificate_file: FilePath | None = None
+    """The certificate chain with which the service serves HTTPS, in PEM form. Without it, the service serves plain
+    HTTP."""
     key_file: FilePath | None = None
+    """The private key of that certificate."""
     ca_file: FilePath | None = None
+    """The certificate authorities to trust for the provider and other services, in PEM form. The default is the
+    system's roots."""
 
     @model_validator(mode="after")
     def _both_or_neither(self) -> Self:
@@ -75,29 +80,44 @@ class TLSSettings(Section):
 
 class MongoDBSettings(Section):
     url: Annotated[str, _url("mongodb", "mongodb+srv")] = Field(repr=False)
+    """The connection string, which also holds any TLS options."""
     database: str = Field(pattern=r"^[A-Za-z0-9_-]{1,63}$")
+    """The name of this service's own database."""
     username: str | None = None
+    """The user as which the service connects."""
     password_file: FilePath | None = None
+    """The file with that user's password."""
     timeout_seconds: float = Field(3, gt=0, le=60)
+    """How long one operation may take, including the wait for a connection."""
 
 
 class ValkeySettings(Section):
     url: Annotated[str, _url(*_VALKEY_SCHEMES, "unix", *(f"{each}+sentinel" for each in _VALKEY_SCHEMES))] = Field(
         repr=False
     )
+    """The server's address, such as `valkey://HOST:6379`."""
     password_file: FilePath | None = None
+    """The file with the password for Valkey."""
     ca_file: FilePath | None = None
+    """The certificate authorities to trust for `valkeys://`, in PEM form. The default is the system's roots."""
 
 
 class ProviderSettings(teapot_guard.ProviderSettings, Section):
     """The guard's settings, with the demo's audience, and with lists as a variable's JSON gives them."""
 
     audience: str = Field("teapot-api", min_length=1)
+    """The name of this API, which must be in an access token's `aud`."""
     other_issuers: list[str] = Field([])
+    """Further accepted values of `iss`, each in full. Their tokens must be signed with the same keys."""
     other_audiences: list[str] = Field([])
+    """Further names of the same API."""
     access_token_types: list[str] = Field(["at+jwt"])
+    """The accepted values of an access token's header `typ`, which [keep ID tokens
+    out](providers.md#keeping-id-tokens-out). `"none"` accepts a header without one."""
     role_claims: Annotated[dict[str, str], AfterValidator(_role_claims)] | None = None
+    """Maps each namespace of roles to a claim's path, as in `{"realm": "groups"}`. The default fits Keycloak."""
     docs_client_id: str | None = None
+    """The public client with which the page at `/docs` signs users in. Without it, they paste a token there."""
 
     @property
     def claim_options(self) -> ClaimOptions:
@@ -111,37 +131,60 @@ class ProviderSettings(teapot_guard.ProviderSettings, Section):
 
 class IntrospectionSettings(teapot_guard.IntrospectionSettings, Section):
     client_id: str = "teapot-api"
+    """The id of the client that asks the provider about tokens."""
     client_secret_file: FilePath
+    """The file with that client's secret."""
 
 
 class IdentitySettings(Section):
-    url: HttpUrl  # Also the issuer of internal tokens.
-    replicas: list[HttpUrl] = []  # Called in turn, in place of `url`.
-    secret_file: FilePath | None = None  # For a service that calls others, and so exchanges tokens.
+    url: HttpUrl
+    """The address of the identity service, which is also the issuer of internal tokens."""
+    replicas: list[HttpUrl] = []
+    """The addresses of its replicas. They are called in turn, in place of the address above, for token exchange and for
+    keys."""
+    secret_file: FilePath | None = None
+    """The file with this service's secret at the identity service. Only a service that calls others needs one, because
+    it exchanges tokens."""
     exchange_cache_size: int = Field(30_000, ge=0)
+    """How many internal tokens are kept for calls to other services. With 0, each call causes an exchange."""
     cache_size: int = Field(10_000, ge=0)
+    """How many verified internal tokens of callers are kept in memory."""
 
 
 class TokenExchangeSettings(Section):
     """With these, the provider exchanges the caller's token before a call to another service (RFC 8693)."""
 
     client_id: str = Field(min_length=1)
+    """This service's client at the provider."""
     client_secret_file: FilePath
-    audience_prefix: str = ""  # The audience of a service is this, and then its name.
+    """The file with that client's secret."""
+    audience_prefix: str = ""
+    """The audience of a called service is this prefix followed by its name. With `teapot-`, milk's audience is
+    `teapot-milk`."""
     cache_size: int = Field(10_000, ge=0)
+    """How many exchanged tokens are kept for each called service. With 0, each call causes an exchange."""
 
 
 class PolicySettings(Section):
-    files: list[Path] = []  # In place of the kitchen's and the service's own.
+    files: list[Path] = []
+    """Policy files to use in place of the built-in ones of the kitchen and the books."""
     location: str = "kitchen"
-    trusted_proxies: list[IPvAnyNetwork] = []  # Whose X-Teapot-Location header replaces `location`.
+    """The value of `environment.location` in policy rules."""
+    trusted_proxies: list[IPvAnyNetwork] = []
+    """The addresses or networks of proxies whose header `X-Teapot-Location` replaces that value."""
 
 
 class OPASettings(Section):
     url: HttpUrl
-    secret_file: FilePath  # Shared by the service, its Envoy and OPA.
-    gate: str | None = Field(None, pattern=r"^[a-z][a-z0-9_]{0,62}$")  # What its Envoy asks in OPA.
+    """OPA's address."""
+    secret_file: FilePath
+    """The file with a secret that the service, its Envoy and OPA share."""
+    gate: str | None = Field(None, pattern=r"^[a-z][a-z0-9_]{0,62}$")
+    """The name of the [gate](policy-configurations.md#how-a-request-goes-in-opa) that the service's Envoy asks in OPA.
+    Give Envoy the same name with `--gate`. Instances whose settings differ need different names."""
     timeout_seconds: float = Field(2, gt=0, le=60)
+    """How long the service waits for a decision. Give its Envoy the same time with `--opa-seconds`. OPA works on all
+    requests of a burst at once, so on a slow machine they reach this limit together, and get 503."""
 
 
 class ProcessSettings(BaseSettings):
@@ -150,16 +193,33 @@ class ProcessSettings(BaseSettings):
     model_config = SettingsConfigDict(env_prefix=PREFIX, env_nested_delimiter="__", env_ignore_empty=True, frozen=True)
 
     listen: Address = "127.0.0.1:8000"
+    """The host and port on which the service listens. Under another ASGI server, this only gives the default of
+    `TEAPOT_ADVERTISE_URL`."""
     metrics_listen: Address | None = None
+    """The host and port at which Prometheus finds the metrics. Keep it private. Without it, no metrics are served."""
     configuration: str = Field("", pattern=r"^[\w.-]*$")
+    """The namespace in Valkey. An instance finds only the instances in its own namespace."""
     advertise_url: HttpUrl | None = None
+    """The URL under which this instance registers. By default it follows from `TEAPOT_LISTEN`, so set it if the service
+    listens on `0.0.0.0`."""
     log_level: Literal["debug", "info", "warning", "error"] = "info"
+    """The least severe level that is logged: `debug`, `info`, `warning` or `error`."""
     log_requests: bool = True
+    """Write one log line for each request."""
     report_hops: bool = False
+    """Tell callers in the header `Server-Timing` what was checked, and how long it took."""
     max_requests: int = Field(256, ge=1)
+    """How many requests are served at once. One caller [can take three quarters](limits.md#how-a-limit-is-shared) of
+    them. Further requests get 503."""
     tls: TLSSettings = TLSSettings()
+    """The service's own certificate, and the certificate authorities that it trusts."""
     mongodb: MongoDBSettings
+    """The service's database. Every write waits for the journal. For a replica set, name `replicaSet` or several hosts
+    in the URL, or use `mongodb+srv://`. Writes and reads then wait for a majority, so a failover loses nothing. Never
+    give a single MongoDB 8.0 the option `w=majority`, because it can then lose its last acknowledged write in a
+    crash."""
     valkey: ValkeySettings | None = None
+    """With these, the instance registers in Valkey and finds other services there. `internal-token` needs them."""
 
     @property
     def own_url(self) -> str:
@@ -180,15 +240,30 @@ class ServiceSettings(ProcessSettings):
     """A resource service. `access` has no default, so security is never off by omission."""
 
     access: Literal["none", "jwt", "introspection", "internal-token", "policy", "opa"]
-    require_scopes: bool = False  # Refuse a token that has none of the service's scopes, too.
+    """How the service decides who may call it. See [Access](service-settings.md#access)."""
+    require_scopes: bool = False
+    """Also refuse a token that has none of the service's [scopes](providers.md#scopes)."""
     dpop: Literal["off", "optional", "required"] = "off"
-    public_urls: list[HttpUrl] = []  # The gateways' addresses, which a caller's DPoP proof names.
+    """With `optional`, callers may bring [tokens that are bound to a
+    key](gateway.md#tokens-that-are-bound-to-a-key-dpop). With `required`, they must. This is not for `internal-token`,
+    where the gateway checks the proof."""
+    public_urls: list[HttpUrl] = []
+    """The gateways' addresses. A caller's DPoP proof must name one of them, or this instance."""
     provider: ProviderSettings | None = None
+    """The identity provider, and which of its tokens are accepted. In `opa`, Envoy takes the address of the signing
+    keys from its own option `--keys-url`."""
     introspection: IntrospectionSettings | None = None
+    """How the service asks the provider about each access token (RFC 7662). See [opaque
+    tokens](providers.md#opaque-tokens)."""
     identity: IdentitySettings | None = None
+    """How the service reaches the [identity service](identity.md), for `internal-token`."""
     token_exchange: TokenExchangeSettings | None = None
+    """With these, the service [exchanges the caller's token](token-exchange.md) at the provider before it calls another
+    service (RFC 8693). Without them, it relays the token."""
     policy: PolicySettings = PolicySettings()
+    """The [policy rules](policy-configurations.md) of `policy` and `opa`."""
     opa: OPASettings | None = None
+    """How the service reaches OPA, for `opa`."""
 
     @model_validator(mode="after")
     def _has_what_access_needs(self) -> Self:

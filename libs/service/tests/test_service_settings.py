@@ -1,12 +1,9 @@
 import os
-import re
 
 import pytest
 
-from teapot_milk.settings import Settings as MilkSettings
-from teapot_service.settings import load, variables
+from teapot_service.settings import load
 from teapot_tea.settings import Settings as TeaSettings
-from tests.support import ROOT
 
 GOOD = {
     "TEAPOT_LISTEN": "127.0.0.1:8000",
@@ -55,8 +52,3 @@ def test_a_mistake_stops_the_start_with_the_name_of_the_setting(monkeypatch, cha
     with pytest.raises(SystemExit, match=named) as stop:
         load_with(monkeypatch, changes)
     assert "hunter2" not in str(stop.value)
-
-
-def test_the_manual_lists_exactly_the_settings_there_are():
-    listed = re.findall(r"^\| `(TEAPOT_\w+)`", (ROOT / "docs/service-settings.md").read_text(), re.MULTILINE)
-    assert sorted(listed) == sorted(dict(variables(TeaSettings)) | dict(variables(MilkSettings)))

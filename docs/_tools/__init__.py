@@ -1,0 +1,1 @@
+"""What writes the manual's generated parts (`make generate`) and builds its site (`make docs`)."""
