@@ -153,9 +153,10 @@ def test_cold_turns_off_every_cache_that_has_a_size():
     def zeros(tables):
         return {(table, key) for table, keys in tables.items() for key, size in keys.items() if size == 0}
 
-    gateway, services = native._caches_off("internal-token")
+    gateway, services, _ = native._caches_off("internal-token")
     assert zeros(gateway) == set(sizes(GatewaySettings))
-    assert zeros(services) | zeros(native._caches_off("client")[1]) == set(sizes(ServiceSettings))
+    _, others, callers = native._caches_off("token-exchange")
+    assert zeros(services) | zeros(others) | zeros(callers) == set(sizes(ServiceSettings))
 
 
 def test_settings_are_read_from_what_a_process_is_given(system):

@@ -68,7 +68,8 @@ class OwnBench:
             )
         with scratch_system(out / "logs", run.say, project.file) as system:
             subjects = [*results.subjects, Subject(configuration=CONTROL)]
-            system.up([native.variant(subject) for subject in subjects], port=free_port(), brief=quick)
+            callers = [name for name, own in project.services.items() if project.calls(name) and not own.unmodified]
+            system.up([native.variant(each, callers=callers) for each in subjects], port=free_port(), brief=quick)
             results.machine["servers"] = system.site.state.program_list
             urls = [system.site.keycloak_url, *map(system.url, system.stacks)]
             client = PublicClient(system.issuer, PAGE_CLIENT, system.redirect_uri) if checking else None

@@ -123,12 +123,14 @@ def _stack(subject: Subject) -> str:
     return name if subject.cache else f"{name}-uncached"
 
 
-def variant(subject: Subject, environment: Mapping[str, str] | None = None) -> Variant:
+def variant(
+    subject: Subject, environment: Mapping[str, str] | None = None, callers: Collection[str] = ("tea",)
+) -> Variant:
+    """`callers` are the services that call another."""
     name = BASELINE if subject.configuration == CONTROL else subject.configuration
-    gateway, services = ({}, {}) if subject.cache else _caches_off(name)
+    gateway, services, calling = ({}, {}, {}) if subject.cache else _caches_off(name)
     by_service = {"identity": _QUIET | ({} if subject.cache else {"provider": _OFF, "identity": _OFF})}
-    if not subject.cache and "token_exchange" in _configuration(name).callers:
-        by_service["tea"] = {"token_exchange": _OFF}
+    by_service |= dict.fromkeys(callers, calling)
     front, _, back = name.partition("+")
     return Variant(
         front,
@@ -141,13 +143,13 @@ def variant(subject: Subject, environment: Mapping[str, str] | None = None) -> V
     )
 
 
-def _caches_off(name: str) -> tuple[dict[str, Any], dict[str, Any]]:
-    """For the gateway and for the services: verified claims, sessions and exchanged tokens."""
+def _caches_off(name: str) -> tuple[dict[str, Any], dict[str, Any], dict[str, Any]]:
+    """For the gateway, the services and those that call another: verified claims, sessions and exchanged tokens."""
     chosen = _configuration(name)
     gateway = {table: _OFF for table in chosen.gateway if table in ("provider", "login", "token_exchange")}
     if "identity" in chosen.services:
-        return gateway, {"identity": _OFF | {"exchange_cache_size": 0}}
-    return gateway, {"provider": _OFF}
+        return gateway, {"identity": _OFF | {"exchange_cache_size": 0}}, {}
+    return gateway, {"provider": _OFF}, {"token_exchange": _OFF} if "token_exchange" in chosen.callers else {}
 
 
 def _traces(system: System, name: str) -> Path:
