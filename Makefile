@@ -4,7 +4,7 @@ BIN := .venv/bin
 export PATH := $(CURDIR)/$(BIN):$(PATH)
 IN_TWO := --numprocesses 2 --dist loadgroup
 
-.PHONY: help up down compose-up compose-down status test test-slow test-release test-long lint bench check bench-peers faults generate constraints
+.PHONY: help up down compose-up compose-down status test test-slow test-release test-long lint bench check bench-peers faults generate docs constraints
 
 help: ## List these targets
 	@awk -F ':.*## ' '/^[a-z-]+:.*## / { printf "  make %-13s %s\n", $$1, $$2 }' Makefile
@@ -57,12 +57,17 @@ bench-peers: .venv/installed ## Measure the gateway beside Envoy, HAProxy, oauth
 faults: .venv/installed ## Kill and freeze each part under load, and count the damage
 	$(BIN)/teapot faults $(ARGS)
 
-generate: .venv/installed ## Write docker-compose.yml and the chart's data anew, after an edit to kitchen.toml or a configuration
+generate: .venv/dev ## Write the generated files anew: docker-compose.yml, the chart's data, the schema and parts of the manual
 	@$(BIN)/python -m teapot_cli._containers
+	@$(BIN)/teapot-gateway --schema > examples/gateway.schema.json
+	@$(BIN)/python -m docs._tools
+
+docs: .venv/docs ## Build the manual as a site, in site/
+	$(BIN)/mkdocs build --strict
 
 constraints: .venv/dev ## Pin the dependencies anew, keeping the pins that still fit
 	$(BIN)/uv pip compile --quiet --universal --python-version 3.11 --no-header --no-annotate --no-config \
-		--group dev pyproject.toml --output-file constraints.txt
+		--group dev --group docs pyproject.toml --output-file constraints.txt
 
 .venv/installed: pyproject.toml constraints.txt $(shell find frontend -name node_modules -prune -o -type f -print)
 	@$(PYTHON) -c 'import sys; sys.exit("Teapot needs Python 3.11 or newer: try make PYTHON=python3.12" if sys.version_info < (3, 11) else 0)'
@@ -75,4 +80,10 @@ constraints: .venv/dev ## Pin the dependencies anew, keeping the pins that still
 .venv/dev: .venv/installed
 	@echo "Installing the development tools"
 	@$(BIN)/pip install --quiet --constraint constraints.txt --group dev
+	@touch $@
+
+.venv/docs: .venv/installed docs/_tools/package-lock.json
+	@echo "Installing the tools for the manual"
+	@$(BIN)/pip install --quiet --constraint constraints.txt --group docs
+	@cd docs/_tools && npm ci --silent
 	@touch $@

@@ -10,6 +10,7 @@ from pathlib import Path
 import pytest
 
 from docs._tools import generate
+from teapot_cli.configuration import configurations
 from tests.support import ROOT
 from tests.support.programs import needed
 
@@ -39,6 +40,11 @@ def test_the_generated_parts_are_up_to_date():
     used = {part[2].split()[0] for text in pages.values() for part in generate.PART.finditer(text)}
     assert used == generate.WRITERS.keys()
     assert [name for name, text in pages.items() if generate.renewed(text) != text] == [], "run `make generate`"
+
+
+def test_each_configuration_is_shown():
+    shown = re.findall(r"<!-- generated: configuration (\S+) -->", (ROOT / "docs/choosing.md").read_text())
+    assert sorted(shown) == sorted(configurations())
 
 
 def test_the_readme_lists_every_page():

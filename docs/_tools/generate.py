@@ -4,11 +4,13 @@ import re
 from collections.abc import Callable, Iterator
 from pathlib import Path
 
-from docs._tools import settings
+from docs._tools import api, configurations, settings
 
 PAGES = sorted(Path(__file__).parents[1].glob("*.md"))
 PART = re.compile(r"(<!-- generated: ([\w -]+) -->\n).*?(<!-- end generated -->)", re.DOTALL)
 WRITERS: dict[str, Callable[..., Iterator[str]]] = {
+    "api": api.page,
+    "configuration": configurations.diff,
     "gateway-settings": settings.gateway,
     "service-settings": settings.services,
 }

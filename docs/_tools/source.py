@@ -5,23 +5,22 @@ import importlib
 import inspect
 from functools import cache
 from itertools import pairwise
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 
 class Definition(NamedTuple):
-    module: str
     node: ast.stmt
     doc: str
 
 
-def definitions(module: str, body: list[ast.stmt]) -> dict[str, Definition]:
+def definitions(body: list[ast.stmt]) -> dict[str, Definition]:
     found = {}
     for node, after in pairwise([*body, ast.Pass()]):
         match node:
             case ast.ClassDef(name=name) | ast.FunctionDef(name=name) | ast.AsyncFunctionDef(name=name):
-                found[name] = Definition(module, node, ast.get_docstring(node) or "")
+                found[name] = Definition(node, ast.get_docstring(node) or "")
             case ast.AnnAssign(target=ast.Name(id=name)) | ast.Assign(targets=[ast.Name(id=name)]):
-                found[name] = Definition(module, node, ast.get_docstring(ast.Module([after], [])) or "")
+                found[name] = Definition(node, ast.get_docstring(ast.Module([after], [])) or "")
     return found
 
 
@@ -32,7 +31,7 @@ def _tree(module: str) -> ast.Module:
 
 def find(module: str, name: str) -> Definition:
     """The definition of a module's name, followed through imports."""
-    if found := definitions(module, _tree(module).body).get(name):
+    if found := definitions(_tree(module).body).get(name):
         return found
     for node in ast.walk(_tree(module)):
         if isinstance(node, ast.ImportFrom) and node.module:
@@ -44,6 +43,4 @@ def find(module: str, name: str) -> Definition:
 
 def members(kind: type) -> dict[str, Definition]:
     """What the body of a class defines, without what it inherits."""
-    module, node, _ = find(kind.__module__, kind.__name__)
-    assert isinstance(node, ast.ClassDef)  # noqa: S101
-    return definitions(module, node.body)
+    return definitions(cast(ast.ClassDef, find(kind.__module__, kind.__name__).node).body)
