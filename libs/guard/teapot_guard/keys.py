@@ -67,6 +67,8 @@ class KeySet:
         except InvalidToken:
             # A provider may change its key and keep the id, or use no ids. One that is unavailable changes nothing.
             if not self._failure:
+                if patient:
+                    await self._wait_out_pause(new_id=False)
                 with self._among_the_waiting():
                     await self._fetch_if_allowed(on_demand=True)
             if newer := [key for key in self._fitting(key_id, algorithm) if key not in tried]:
@@ -107,8 +109,8 @@ class KeySet:
             if key := self._known(key_id, algorithm):
                 return key
         new_id = key_id not in self._missed
-        if patient and not self._failure and (seconds := self._pause(new_id)) > 0:
-            await asyncio.sleep(seconds + 0.01)
+        if patient and not self._failure:
+            await self._wait_out_pause(new_id)
         fetched = await self._fetch_if_allowed(on_demand=True, new_id=new_id)
         if key := self._known(key_id, algorithm):
             return key
@@ -160,6 +162,10 @@ class KeySet:
 
     def _pause(self, new_id: bool) -> float:
         return (self._next_fetch_for_new_id if new_id else self._next_fetch) - time.monotonic()
+
+    async def _wait_out_pause(self, new_id: bool) -> None:
+        if (seconds := self._pause(new_id)) > 0:
+            await asyncio.sleep(seconds + 0.01)
 
     async def _fetch_if_allowed(self, *, on_demand: bool, new_id: bool = False) -> bool:
         """Share one fetch among all who wait. False if the rate limit forbids one."""
