@@ -117,7 +117,8 @@ def test_the_parts_have_one_version():
 
 @pytest.mark.parametrize("folder", FOLDERS.values())
 def test_a_part_requires_only_what_the_whole_project_is_tested_with(folder):
-    tools = tomllib.loads((ROOT / "pyproject.toml").read_text())["dependency-groups"]["dev"]
+    dev = tomllib.loads((ROOT / "pyproject.toml").read_text())["dependency-groups"]["dev"]
+    tools = [each for each in dev if isinstance(each, str)]  # the others include a group
     assert set(project(folder)["dependencies"]) <= set(requirements("."))
     assert set(requirements(folder)) <= {*requirements("."), *tools}
 
