@@ -11,7 +11,7 @@ from teapot_policy._commands import policy
 from teapot_runtime import __version__
 
 app = typer.Typer(
-    help="OAuth 2 and OpenID Connect on microservices: each place for security, running side by side.",
+    help="Run, test and compare ways to secure microservices with OAuth 2 and OpenID Connect.",
     no_args_is_help=True,
     add_completion=False,
     pretty_exceptions_enable=False,

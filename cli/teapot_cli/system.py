@@ -32,9 +32,10 @@ __all__ = ["OwnServers", "System", "TeapotError", "Variant"]
 
 
 class System:
-    """Holds no state of its own: any number of these, in any process, can work on one data folder.
+    """Starts, stops and inspects the demo, as the `teapot` command does.
 
-    With a `project` file, it is that project's system, which has a data folder of its own below `data_dir`.
+    All state is in the data folder, so any number of `System` objects, in any process, can work on the same one.
+    With a `project` file, this is that project's system, which has its own data folder below `data_dir`.
     """
 
     def __init__(

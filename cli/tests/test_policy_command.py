@@ -37,7 +37,7 @@ def test_the_shipped_files_have_no_gap():
         ('{"id": "a", "effect": "Deny", "priority": 1}'.encode("utf-16"), 0, "OK: policies 1"),
         (b'{"resources": [{"path": "/", "access": [{"methods": "GET", "policies": "a"}]}]}', 1, "not defined"),
         (b"R-1: bananas\n" + OPEN.replace(":", " (requirement: R-1):").encode(), 0, "note: the requirement R-1 lacks"),
-        (OPEN.replace("can", "cannot").encode(), 1, ":1:1: the ban open can never apply"),
+        (OPEN.replace("can", "cannot").encode(), 1, ":1:1: the deny rule open can never apply"),
         (b"PK\x03\x04...", 1, "save it as text"),
     ],
 )
@@ -52,7 +52,7 @@ def test_check(tmp_path, content, code, expected):
 def test_a_finding_is_told_once_by_every_command(tmp_path, command, code):
     (tmp_path / "a.policy").write_text(OPEN.replace("/", "/{id}") + "ban: A subject cannot perform action GET on /:id")
     result = CliRunner().invoke(app, [*command, str(tmp_path / "a.policy")])
-    assert (result.exit_code, result.stderr.count("a.policy:2:45: :id is no variable")) == (code, 1)
+    assert (result.exit_code, result.stderr.count("a.policy:2:45: :id is not a variable")) == (code, 1)
     assert result.stderr.startswith("warning: ") == (code == 0)
 
 

@@ -13,11 +13,19 @@ from teapot_runtime import __version__
 
 def main() -> None:
     parser = argparse.ArgumentParser(prog="teapot-gateway", description="An OpenID Connect gateway.")
-    parser.add_argument("--config", type=Path, metavar="FILE", help="the settings, as TOML")
-    parser.add_argument("--check", action="store_true", help="read the settings and their files, then stop")
-    parser.add_argument("--probe", action="store_true", help="ask the provider, the store and each upstream, then stop")
-    parser.add_argument("--token", metavar="-", help="probe, and explain the verdict on a token from standard input")
-    parser.add_argument("--schema", action="store_true", help="print a JSON Schema of the settings file, then stop")
+    parser.add_argument("--config", type=Path, metavar="FILE", help="the settings file (TOML)")
+    parser.add_argument("--check", action="store_true", help="check the settings and the files they name, then exit")
+    parser.add_argument(
+        "--probe",
+        action="store_true",
+        help="test the connections to the provider, the store and each upstream, then exit",
+    )
+    parser.add_argument(
+        "--token",
+        metavar="-",
+        help="like --probe, and also explain why the token on standard input is accepted or refused",
+    )
+    parser.add_argument("--schema", action="store_true", help="print a JSON Schema of the settings file, then exit")
     parser.add_argument("--version", action="version", version=f"%(prog)s {__version__}")
     _commands.add_to(parser)
     arguments = parser.parse_args()

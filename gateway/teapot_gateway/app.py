@@ -33,7 +33,7 @@ log = logging.getLogger(__name__)
 
 @dataclass(frozen=True, slots=True)
 class Gateway:
-    """A plain ASGI application. Only the gateway's own routes, `own`, pay for a framework."""
+    """The gateway as a plain ASGI application, which `build` makes. Only its own routes, `own`, use a framework."""
 
     site: Site
     routes: RouteTable

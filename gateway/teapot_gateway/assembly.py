@@ -47,10 +47,12 @@ log = logging.getLogger(__name__)
 
 
 def build(settings: Settings, earlier: Gateway | None = None) -> Gateway:
-    """Opens no connection. Raises `SettingsError` for a file or value that cannot be used.
+    """Make a gateway from its settings. This opens no connection.
 
-    From an `earlier` gateway in this process it takes over the metrics, the sessions and used proofs in its memory,
-    the provider's keys, and what is known of the upstreams.
+    Raises `SettingsError` for a file or a value that cannot be used.
+
+    If you pass an `earlier` gateway of this process, the new one takes over its metrics, the sessions and used
+    DPoP proofs in its memory, the provider's keys, and what it knows of the upstreams.
     """
     assembly = _Assembly(settings, earlier)
     gateway = assembly.gateway()

@@ -41,7 +41,7 @@ def read(tmp_path):
         ('mode = "client"', 'mode = "off"', "mode: Input should be 'client', 'resource-server' or 'none'"),
         ("roles =", "role =", "routes[2].role: there is no such setting; did you mean roles?"),
         ("public_url", "Public_URL", "Public_URL: there is no such setting; did you mean public_url?"),
-        ('["realm:tea_admin"]', '["tea_admin"]', "routes[2].roles: a role is written with its origin"),
+        ('["realm:tea_admin"]', '["tea_admin"]', "routes[2].roles: a role is written with its namespace"),
         ('["realm:tea_admin"]', "[]", "routes[2].roles: an empty list"),
         ('"/admin"', '"/admin/*"', "routes[2].prefix: must be a plain path"),
         ('"/admin"', '"/"', "routes[2].prefix: / is given twice"),

@@ -53,7 +53,7 @@ class TokenExchange:
         caller = await party.verifier.verify(token, key_thumbprint=key_thumbprint)
         # ...and any other must be the gateway's own, which never leaves it and is only found by the session cookie.
         if party.login_client and not key_thumbprint and caller.claims.get("azp") != party.login_client:
-            raise ExchangeRefused("wrong_presenter", "The token came with neither the login cookie nor a DPoP proof.")
+            raise ExchangeRefused("wrong_presenter", "The token came with neither the session cookie nor a DPoP proof.")
 
         user, everything_revoked_at, lifetimes = await asyncio.gather(
             self.users.find(caller.subject), self.revocation.last(), self.lifetimes.read()

@@ -103,14 +103,21 @@ def test_the_gateways_cpu_is_compared_with_none_and_with_what_a_configuration_bu
 
 
 @pytest.mark.parametrize(
-    ("client", "resource_server", "verdict"),
-    [(2, 3, "holds:"), (2, 2, "holds in one step"), (1, 1, "cannot be told from noise"), (3, 2, "does not hold")],
+    ("client", "resource_server", "first", "second"),
+    [
+        (2, 3, "client is slower than none, as she found", "resource-server is slower than client, as she found"),
+        (2, 2, "client is slower than none, as she found", "resource-server and client cannot be told apart"),
+        (1, 1, "client and none cannot be told apart", "resource-server and client cannot be told apart"),
+        (3, 2, "client is slower than none, as she found", "resource-server is faster than client, contrary to"),
+    ],
 )
-def test_the_published_order_is_judged_with_and_without_the_cache(client, resource_server, verdict):
+def test_the_published_order_is_judged_with_and_without_the_cache(client, resource_server, first, second):
     costs = {"none": 1, "client": client, "resource-server": resource_server, "cold resource-server": 9}
-    text = " ".join(findings(run_with(costs)))
-    assert f"With verified tokens cached, that order {verdict}" in text
-    assert f"checks each token, as hers did, that order {'holds:' if client > 1 else 'holds in one step'}" in text
+    [text] = [each for each in findings(run_with(costs)) if "thesis" in each]
+    uncached, cached = text.split("When verified tokens are cached: ")
+    assert cached.startswith(first) and f"; {second}" in cached
+    assert f"checks each token, as it did in the thesis: {first}" in uncached
+    assert "; resource-server is slower than client, as she found" in uncached
 
 
 def test_one_slow_round_does_not_hide_a_cost_that_the_table_shows():
@@ -204,7 +211,7 @@ def test_unusable_results_are_refused_with_the_cause(tmp_path, spoil, cause):
     [
         (["bench", "clinet"], "no configuration 'clinet'"),
         (["bench", "--redraw", "no-such-file.json"], "no-such-file.json"),
-        (["faults", "coffee"], "no configuration"),
+        (["faults", "coffee"], "is not a configuration"),
         (["faults", "client", "--only", "envoy"], "No fault has 'envoy'"),
         (["faults", "--only", "meteor"], "No fault has 'meteor'"),
     ],

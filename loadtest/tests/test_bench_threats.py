@@ -80,7 +80,7 @@ def test_a_design_that_cannot_check_ownership_does_not_look_safer_than_one_that_
     assert [threats.open_to(found, name) for name in NAMES] == [[title], [title], []]
     results = results_of([sample(name, "saturation") for name in NAMES], defences=found)
     counts = [(row[-1].text, row[-1].detail) for row in contents.headline(results).rows]
-    assert counts[1:] == [("1", "1 of them it cannot express"), ("0", "")]
+    assert counts[1:] == [("1", "it cannot express a rule against 1"), ("0", "")]
 
 
 def test_a_bearer_token_gets_no_credit_for_dpop():

@@ -70,8 +70,8 @@ def test_only_a_settled_gateway_gets_ratios_and_verdicts(not_settled):
 
     table = markdown(results)
     by_rate, by_cpu = ["not settled"] * 2 if not_settled else ["7.00 (7.00 to 7.00)", "3.00 (3.00 to 3.00)"]
-    assert f"rate over that of | bare GET |\n| --- | --- |\n| spring | {by_rate} |" in table
-    assert f"CPU time over that of | bare GET |\n| --- | --- |\n| spring | {by_cpu} |" in table
+    assert f"rate divided by that of | bare GET |\n| --- | --- |\n| spring | {by_rate} |" in table
+    assert f"per CPU second divided by those of | bare GET |\n| --- | --- |\n| spring | {by_cpu} |" in table
     assert f"| spring |  | {by_rate} |" in table
     assert "| oauth2-proxy | 2.00 (2.00 to 2.00) |" in table
     assert any("times spring" in target.figure for target in targets(results)) == (not not_settled)

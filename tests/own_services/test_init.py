@@ -96,8 +96,8 @@ def test_nothing_is_overwritten_and_nothing_is_half_written(init, present):
     [
         ('swagger: "2.0"', "Swagger 2 document"),
         ("openapi: 4.0.0", "is OpenAPI '4.0.0'"),
-        ("asyncapi: 3.0.0", "no OpenAPI document"),
-        ("", "no OpenAPI document"),
+        ("asyncapi: 3.0.0", "not an OpenAPI document"),
+        ("", "not an OpenAPI document"),
         ('{"openapi": "3.1.0",}', "not valid JSON"),
         ("openapi: 3.1.0\npaths: [", "not valid YAML.*line 2"),
         ("a: !!python/name:os.getcwd", "not valid YAML"),
@@ -107,7 +107,7 @@ def test_nothing_is_overwritten_and_nothing_is_half_written(init, present):
         ("[" * 5000, "nested too deeply"),
         (
             "k0: &k0 {a: 1}\n" + "".join(f"k{n + 1}: &k{n + 1} {{<<: [*k{n}, *k{n}]}}\n" for n in range(40)),
-            "(keys|no OpenAPI)",
+            "(keys|not an OpenAPI)",
         ),
     ],
     ids=range(12),

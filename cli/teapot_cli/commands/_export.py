@@ -21,18 +21,22 @@ _URL = rf"{_ORIGIN}(/[\w.~-]+)*"
 
 
 def export(
-    name: Annotated[str, typer.Argument(metavar="CONFIG", help="Such as client.")],
+    name: Annotated[str, typer.Argument(metavar="CONFIG", help="The configuration to export, such as client.")],
     project: Annotated[Path, typer.Option(metavar="FILE", help="The project file.")],
-    out: Annotated[Path, typer.Option(metavar="DIR", help="The folder for the two files.")],
+    out: Annotated[Path, typer.Option(metavar="DIR", help="The folder for the gateway's settings and the realm.")],
     public_url: Annotated[
-        str, typer.Option(metavar="URL", help="Where browsers will reach the gateway.")
+        str, typer.Option(metavar="URL", help="The URL at which browsers will reach the gateway.")
     ] = "http://localhost:8080",
     keycloak_url: Annotated[
-        str, typer.Option(metavar="URL", help="Where your Keycloak is.")
+        str, typer.Option(metavar="URL", help="The URL of your Keycloak.")
     ] = "https://keycloak.example.com",
     upstream: Annotated[
         list[str] | None,
-        typer.Option(metavar="SERVICE=URL", help="Where a service is.", show_default="http://SERVICE:8080"),
+        typer.Option(
+            metavar="SERVICE=URL",
+            help="The URL of a service. Repeat it for each service.",
+            show_default="http://SERVICE:8080",
+        ),
     ] = None,
 ) -> None:
     """Write a configuration's gateway settings and Keycloak realm for your own deployment, without secrets."""

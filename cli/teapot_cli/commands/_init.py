@@ -18,7 +18,10 @@ from teapot_cli.errors import TeapotError
 def init(
     command: Annotated[
         list[str] | None,
-        typer.Argument(metavar="[-- COMMAND...]", help="What starts your service. Default: a small stand-in."),
+        typer.Argument(
+            metavar="[-- COMMAND...]",
+            help="The command that starts your service. Without it, a small example service is written.",
+        ),
     ] = None,
     openapi: Annotated[
         Path | None, typer.Option(metavar="FILE", help="The service's OpenAPI 3 document, as JSON or YAML.")

@@ -26,15 +26,21 @@ def bench(
         list[str] | None,
         typer.Argument(
             metavar="[CONFIG]...",
-            help="Configurations, pairs such as client+policy, or `all`. Default: client resource-server. "
-            "The baseline, none, always joins.",
+            help="The configurations to measure, pairs such as client+policy, or `all`. "
+            "Default: client resource-server. "
+            "The configuration none is always measured, as the baseline.",
         ),
     ] = None,
     out: Annotated[
         Path | None, typer.Option(metavar="DIR", help="Where the report goes.", show_default="results/bench")
     ] = None,
-    quick: Annotated[bool, typer.Option("--quick", help="A minute or two: shows that it works.")] = False,
-    rounds: Annotated[int | None, typer.Option(min=2, max=100, help="More rounds give narrower intervals.")] = None,
+    quick: Annotated[
+        bool, typer.Option("--quick", help="Run for a minute or two, only to show that measuring works.")
+    ] = False,
+    rounds: Annotated[
+        int | None,
+        typer.Option(min=2, max=100, help="How many rounds to measure. More give narrower confidence intervals."),
+    ] = None,
     compose: Annotated[
         str | None, typer.Option(metavar="PROJECT", help="Measure this running Compose project, such as teapot.")
     ] = None,
@@ -43,13 +49,19 @@ def bench(
     ] = None,
     project: Annotated[
         Path | None,
-        typer.Option(metavar="FILE", help="Measure this project file's requests. Default: in all that apply to it."),
+        typer.Option(
+            metavar="FILE",
+            help="Measure this project file's requests, by default in every configuration that applies to it.",
+        ),
     ] = None,
     locustfile: Annotated[
-        Path | None, typer.Option(metavar="FILE", help="With --project: your own scenario, in place of its requests.")
+        Path | None,
+        typer.Option(
+            metavar="FILE", help="With --project: run this Locust scenario in place of the project's requests."
+        ),
     ] = None,
 ) -> None:
-    """Measure configurations side by side, on a system of their own, and write a report."""
+    """Measure configurations side by side, on a separate system, and write a report."""
     from teapot_loadtest.bench import results as files
     from teapot_loadtest.bench.errors import STOPPERS
 

@@ -36,9 +36,14 @@ _CELLS = {"refused": ("{}", "green"), "open": ("open {}", "yellow"), "failed": (
 
 
 def check(
-    names: Annotated[list[str] | None, typer.Argument(metavar="[CONFIG]...", help="Default: all that run.")] = None,
+    names: Annotated[
+        list[str] | None,
+        typer.Argument(metavar="[CONFIG]...", help="The configurations to test. Default: all that are running."),
+    ] = None,
     out: Annotated[Path, typer.Option(help="The folder for check.json, and a project's junit.xml.")] = Path("results"),
-    quick: Annotated[bool, typer.Option("--quick", help="Leave out the cases that wait for a clock.")] = False,
+    quick: Annotated[
+        bool, typer.Option("--quick", help="Skip the slow tests, such as waiting for a token to expire.")
+    ] = False,
     data_dir: DataDir = None,
     compose: Compose = None,
     project: ProjectFile = None,
@@ -46,7 +51,7 @@ def check(
         bool, typer.Option("--writes", help="Also try a project's unlisted operations that could change data.")
     ] = False,
 ) -> None:
-    """Send bad requests to this system's running configurations. Fails if a secured one lets any in."""
+    """Run the security tests on the running configurations. Fails if a secured one accepts a bad request."""
     if compose and project:
         raise TeapotError("--project and --compose exclude each other.")
     if not compose and not (system := running_system(data_dir, project)).project.demo:
@@ -230,7 +235,9 @@ def _show(results: dict[str, Any]) -> None:
                 cases.add_section()
                 cases.add_row(Text(group, "bold"))
             cases.add_row(case["title"], case["reference"], *(cell(case["results"][name]) for name in names))
-    cases.caption = "The status that refused it. open: let in, as the control must. -: does not apply."
+    cases.caption = (
+        "A number is the status of the refusal. open: accepted, as expected without security. -: does not apply."
+    )
     tradeoffs = table("trade-off", *names)
     for tradeoff in results["tradeoffs"]:
         tradeoffs.add_row(tradeoff["title"], *(tradeoff["results"][name]["answer"] for name in names))

@@ -17,15 +17,17 @@ DEFAULT = ("client", "resource-server")
 def faults(
     names: Annotated[
         list[str] | None,
-        typer.Argument(metavar="[CONFIG]...", help="Configurations, or all. Default: client resource-server."),
+        typer.Argument(
+            metavar="[CONFIG]...", help="The configurations to test, or `all`. Default: client resource-server."
+        ),
     ] = None,
     out: Annotated[Path, typer.Option(metavar="DIR", help="Where the results go.")] = Path("results/faults"),
-    short: Annotated[bool, typer.Option("--short", help="Fewer and briefer faults.")] = False,
+    short: Annotated[bool, typer.Option("--short", help="Inject fewer faults, each for a shorter time.")] = False,
     only: Annotated[
-        str, typer.Option(metavar="TEXT", help="Only the faults with this in their name, such as valkey.")
+        str, typer.Option(metavar="TEXT", help="Inject only the faults whose name contains this text, such as valkey.")
     ] = "",
 ) -> None:
-    """Kill, freeze and overload a system of its own under load, and count the promises that it breaks."""
+    """Inject faults into a separate system under load. Fails if a guarantee is broken, such as by a lost write."""
     from teapot_cli.measuring.drills import Drills, applies
     from teapot_cli.measuring.scratch import scratch_system
     from teapot_loadtest.bench import machine
@@ -35,7 +37,7 @@ def faults(
 
     names = list(configurations()) if "all" in (names or []) else list(dict.fromkeys(names or DEFAULT))
     if unknown := [name for name in names if name not in configurations()]:
-        raise TeapotError(f"{unknown[0]!r} is no configuration. Choose from: all, {', '.join(configurations())}.")
+        raise TeapotError(f"{unknown[0]!r} is not a configuration. Choose from: all, {', '.join(configurations())}.")
     control, *every = (fault for fault in catalogue(short=short) if applies(fault, names))
     if not (chosen := [fault for fault in every if only.casefold() in fault.name.casefold()]):
         raise TeapotError(f"No fault has {only!r} in its name. There are: {'; '.join(each.name for each in every)}.")

@@ -24,23 +24,41 @@ from teapot_loadtest.signin import SignInError
 def peers(
     names: Annotated[
         list[str] | None,
-        typer.Argument(metavar="[PEER]...", help="oauth2-proxy, mod_auth_openidc, spring, envoy, haproxy (all)."),
+        typer.Argument(
+            metavar="[PEER]...",
+            help="The gateways to compare with: oauth2-proxy, mod_auth_openidc, spring, envoy or haproxy. "
+            "Default: all.",
+        ),
     ] = None,
     out: Annotated[Path, typer.Option(help="The folder for peers.json and peers.md.")] = Path("results"),
-    users: Annotated[int, typer.Option(min=1, max=5000, help="The crowd; one user is always measured too.")] = 1000,
-    rounds: Annotated[int, typer.Option(min=1, max=100)] = 9,
-    seconds: Annotated[int, typer.Option(min=1, max=60, help="Of each gateway's load in a round.")] = 1,
-    jvm_warm_up: Annotated[int, typer.Option(min=0, max=3600, help="The most seconds for Spring to settle.")] = 900,
-    soak: Annotated[int, typer.Option(min=0, help="Requests to watch our memory over; 0 for none.")] = 1_000_000,
+    users: Annotated[
+        int, typer.Option(min=1, max=5000, help="How many users send requests. A single user is measured too.")
+    ] = 1000,
+    rounds: Annotated[int, typer.Option(min=1, max=100, help="How many times each gateway is measured.")] = 9,
+    seconds: Annotated[int, typer.Option(min=1, max=60, help="How long each gateway is under load in a round.")] = 1,
+    jvm_warm_up: Annotated[
+        int, typer.Option(min=0, max=3600, help="The longest warm-up for Spring's JVM, in seconds.")
+    ] = 900,
+    soak: Annotated[
+        int,
+        typer.Option(
+            min=0, help="How many requests to send while watching the memory of Teapot's gateway. 0 skips this."
+        ),
+    ] = 1_000_000,
     stored_logins: Annotated[
-        int, typer.Option(min=0, max=1_000_000, help="Sessions in the full store, 5 kB each; 0 for none.")
+        int,
+        typer.Option(
+            min=0,
+            max=1_000_000,
+            help="How many sessions (5 kB each) to store for the test with a full store. 0 skips it.",
+        ),
     ] = 100_000,
     data_dir: DataDir = None,
     only_workloads: Annotated[
-        bool, typer.Option("--only-workloads", help="Only the four workloads, with bearer tokens.")
+        bool, typer.Option("--only-workloads", help="Measure only the four workloads with bearer tokens.")
     ] = False,
 ) -> None:
-    """Measure the gateway beside other gateways, each on one core. Fails if a request did."""
+    """Compare the speed of Teapot's gateway with that of others, each on one core. Fails if any request fails."""
     from teapot_loadtest import peers as comparison
     from teapot_loadtest.bench.machine import describe
     from teapot_loadtest.peers.tools import haproxy

@@ -34,7 +34,7 @@ DataDir = Annotated[
     typer.Option(
         "--data-dir",
         envvar="TEAPOT_DATA_DIR",
-        help="The folder of databases, logs and secrets.",
+        help="The folder that holds the databases, logs and secrets.",
         show_default="~/.local/share/teapot",
     ),
 ]
@@ -43,7 +43,11 @@ Compose = Annotated[
 ]
 ProjectFile = Annotated[
     Path | None,
-    typer.Option("--project", metavar="FILE", help="A project file: your own services, in place of the tea kitchen."),
+    typer.Option(
+        "--project",
+        metavar="FILE",
+        help="A project file that describes your own services, to use in place of the demo.",
+    ),
 ]
 _STOP_SIGNALS = (signal.SIGINT, signal.SIGTERM, signal.SIGHUP)
 
@@ -61,7 +65,7 @@ def up(
         list[str] | None,
         typer.Argument(
             metavar="[CONFIG]...",
-            help="Configurations, or `all`. Default: client resource-server none. "
+            help="The configurations to start, or `all`. Default: client resource-server none. "
             "`client+policy` is the gateway of the first with the services of the second. "
             "A path such as ./mine.toml is a configuration of your own.",
         ),
@@ -75,9 +79,15 @@ def up(
             show_default="last time's, or 8180; for a project, a free one",
         ),
     ] = None,
-    detach: Annotated[bool, typer.Option("--detach", "-d", help="Return when all is ready.")] = False,
-    replicas: Annotated[int, typer.Option(min=1, max=MAX_REPLICAS, help="How many of each service.")] = 1,
-    tls: Annotated[bool, typer.Option("--tls", help="HTTPS on every hop, with a local authority.")] = False,
+    detach: Annotated[
+        bool, typer.Option("--detach", "-d", help="Return when everything is ready, and leave it running.")
+    ] = False,
+    replicas: Annotated[
+        int, typer.Option(min=1, max=MAX_REPLICAS, help="How many replicas of each service to run.")
+    ] = 1,
+    tls: Annotated[
+        bool, typer.Option("--tls", help="Use HTTPS on every hop, with a local certificate authority.")
+    ] = False,
     mongodb_url: Annotated[str | None, _own_server("MONGODB", "A MongoDB of your own, for the services.")] = None,
     valkey_url: Annotated[str | None, _own_server("VALKEY", "A Valkey or Redis of your own.")] = None,
     postgres_url: Annotated[str | None, _own_server("POSTGRES", "A PostgreSQL database, for Keycloak.")] = None,
@@ -231,7 +241,7 @@ def down(
 
 
 def status(
-    as_json: Annotated[bool, typer.Option("--json", help="For programs.")] = False,
+    as_json: Annotated[bool, typer.Option("--json", help="Print the status as JSON.")] = False,
     data_dir: DataDir = None,
     project: ProjectFile = None,
 ) -> None:
@@ -266,8 +276,10 @@ def status(
 
 def logs(
     name: Annotated[str | None, typer.Argument(help="A process such as client/tea, or a configuration.")] = None,
-    lines: Annotated[int, typer.Option("--lines", "-n", min=0, max=100_000, help="How many of each log.")] = 50,
-    follow: Annotated[bool, typer.Option("--follow", "-f", help="Go on printing new lines.")] = False,
+    lines: Annotated[
+        int, typer.Option("--lines", "-n", min=0, max=100_000, help="How many lines to print from each log.")
+    ] = 50,
+    follow: Annotated[bool, typer.Option("--follow", "-f", help="Keep printing new lines.")] = False,
     data_dir: DataDir = None,
     project: ProjectFile = None,
 ) -> None:
@@ -299,7 +311,7 @@ def token(
     compose: Compose = None,
     project: ProjectFile = None,
 ) -> None:
-    """Print a demo account's access token, got through the real code flow."""
+    """Sign an account in with the authorization code flow, and print its access token."""
     try:
         if compose:
             from teapot_cli.measuring.project import running
@@ -359,9 +371,9 @@ def restart(
 
 def gateway(
     config: Annotated[Path | None, typer.Option(metavar="FILE", help="The gateway's TOML file.")] = None,
-    check: Annotated[bool, typer.Option("--check", help="Only check the file.")] = False,
+    check: Annotated[bool, typer.Option("--check", help="Check the file, and do not start the gateway.")] = False,
     more: Annotated[
-        list[str] | None, typer.Argument(metavar="[ARGUMENT]...", help="Any other that `teapot-gateway` takes.")
+        list[str] | None, typer.Argument(metavar="[ARGUMENT]...", help="Further arguments for `teapot-gateway`.")
     ] = None,
 ) -> None:
     """Run the gateway alone, in front of your own services."""

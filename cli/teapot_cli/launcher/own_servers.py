@@ -17,6 +17,8 @@ _SCHEMES = {
 
 
 class OwnServers(BaseModel):
+    """The URLs of servers that you run yourself, for Teapot to use in place of its own. `postgres` is for Keycloak."""
+
     model_config = ConfigDict(frozen=True)
 
     mongodb: str | None = Field(None, repr=False)

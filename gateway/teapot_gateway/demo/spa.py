@@ -29,7 +29,7 @@ class Page(StaticFiles):
 
     async def check_config(self) -> None:
         if not FOLDER.is_dir():
-            raise problems.Problem(404, "page_not_built", "The page is not built. Install Teapot again to build it.")
+            raise problems.Problem(404, "page_not_built", "The SPA is not built. Install Teapot again to build it.")
 
     async def get_response(self, path: str, scope: Scope) -> Response:
         if scope["method"] not in ("GET", "HEAD"):

@@ -31,12 +31,12 @@ def add_to(parser: argparse.ArgumentParser) -> None:
     ending = actions.add_parser("end", help="end all sessions of one subject, on every replica")
     for each in (group, listing, ending):  # With a default, it would undo a --config that came before the command.
         each.add_argument(
-            "--config", type=Path, default=argparse.SUPPRESS, metavar="FILE", help="the settings, as TOML"
+            "--config", type=Path, default=argparse.SUPPRESS, metavar="FILE", help="the settings file (TOML)"
         )
     for each in (listing, ending):
         subject = each.add_mutually_exclusive_group(required=each is ending)
         subject.add_argument("named", nargs="?", metavar="SUBJECT", help="the user's `sub`, as the list shows it")
-        subject.add_argument("--subject", help="the same, as an option")
+        subject.add_argument("--subject", help="another way to give SUBJECT")
 
 
 def run(arguments: argparse.Namespace) -> None:

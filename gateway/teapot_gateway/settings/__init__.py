@@ -225,7 +225,9 @@ class Settings(Table):
         if several and self.takes_proofs and not self.valkey:
             raise ValueError(f"{several}: needs the table [valkey], or each process would accept a DPoP proof once")
         if self.token_exchange and self.login and self.login.accept_bearer:
-            raise ValueError("login.accept_bearer: token exchange needs proof of possession, and a bearer has none")
+            raise ValueError(
+                "login.accept_bearer: token exchange needs proof of possession, and a bearer token has none"
+            )
         if self.mode == "client" and self.client:
             ways = (self.client.secret_file, self.client.private_key_file, self.client.certificate_file)
             if sum(way is not None for way in ways) != 1:

@@ -37,7 +37,11 @@ class SettingsError(Exception):
 
 
 def load(path: Path, environment: Mapping[str, str]) -> Settings:
-    """`TEAPOT_GATEWAY_LOGIN__IDLE_SECONDS` overrides `idle_seconds` of `[login]`. Lists and tables there are JSON."""
+    """Read the settings from a TOML file and the environment. Raises `SettingsError` if they are not valid.
+
+    For example, `TEAPOT_GATEWAY_LOGIN__IDLE_SECONDS` overrides `idle_seconds` in the table `[login]`. In a
+    variable, write a list or a table as JSON.
+    """
     document = with_current_names(_read(path))
     variables = [name for name in sorted(environment) if name.startswith(PREFIX)]
     variables = [name for name in variables if not is_service_link(name, environment[name])]

@@ -67,7 +67,7 @@ def _not_empty(value: tuple[str, ...]) -> tuple[str, ...]:
 
 def _roles(value: tuple[str, ...]) -> tuple[str, ...]:
     if not all(re.fullmatch(r".+:.+", role) for role in value):
-        raise ValueError("a role is written with its origin, as in realm:admin")
+        raise ValueError("a role is written with its namespace, as in realm:admin")
     return value
 
 

@@ -10,7 +10,9 @@ from teapot_guard.verifier import Verifier
 
 
 class RequestAuthenticator:
-    """Takes bearer tokens. With `proofs` it takes DPoP tokens too, and with `require_proofs` only those.
+    """Finds the caller of a request from its headers.
+
+    Takes bearer tokens. With `proofs` it takes DPoP tokens too, and with `require_proofs` only those.
 
     It is the part of `Guard` for a server that builds the URL of a proof itself, such as a proxy with several hosts.
     """

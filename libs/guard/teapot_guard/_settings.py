@@ -54,7 +54,10 @@ _STRICT = ConfigDict(
 
 
 class ProviderSettings(BaseModel):
-    """Who issues tokens, and which of them count. The methods raise ValueError, beginning with the setting's name."""
+    """Which provider issues tokens, and which of its tokens are accepted.
+
+    The methods raise a `ValueError` whose message begins with the name of the wrong setting.
+    """
 
     model_config = _STRICT
 
@@ -132,7 +135,7 @@ class ProviderSettings(BaseModel):
 
 
 class IntrospectionSettings(BaseModel):
-    """With these, the provider is asked about each access token (RFC 7662)."""
+    """Settings for asking the provider about each access token (introspection, RFC 7662)."""
 
     model_config = _STRICT
 

@@ -37,6 +37,8 @@ class VerifiedClaims(Mapping[str, Any]):
 
 @dataclass(frozen=True, slots=True)
 class Caller:
+    """Who made a request, according to a verified access token."""
+
     subject: str
     name: str
     roles: frozenset[str]

@@ -17,7 +17,11 @@ ANY_VALUE = "*"
 
 
 class ClaimOptions(TypedDict, total=False):
-    """What both verifiers take, for providers that depart from RFC 9068. `ClaimRules` explains each."""
+    """Options of both verifiers, for providers that depart from RFC 9068.
+
+    `ProviderSettings` explains those that are also settings. `client_id_of_sign_in` is the client to which the
+    provider issues ID tokens, so that they are not mistaken for access tokens.
+    """
 
     other_audiences: Collection[str]
     audience_claim: str

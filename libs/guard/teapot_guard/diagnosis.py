@@ -6,6 +6,8 @@ from dataclasses import dataclass
 
 @dataclass(frozen=True, slots=True)
 class Diagnosis:
+    """Why a token or a call to the provider failed, and which settings could fix it. It is for the operator."""
+
     #: One word that reveals no value, such as `certificate` or `audience`.
     cause: str
     #: Whole sentences, with the values that were found and wanted. Never a token or a secret.
@@ -14,7 +16,7 @@ class Diagnosis:
     settings: tuple[str, ...] = ()
 
     def explain(self, spell: Callable[[str], str] = str) -> str:
-        """`spell` turns the guard's name for a setting into the application's."""
+        """The finding and its settings as text. `spell` turns the guard's name for a setting into yours."""
         if not self.settings:
             return self.finding
         return f"{self.finding} See {', '.join(map(spell, self.settings))}."

@@ -16,6 +16,8 @@ MAX_PROOF_LENGTH = 8192
 
 
 class ReplayStore(Protocol):
+    """Remembers which DPoP proofs have been used. Implement it on a store that all replicas share."""
+
     async def first_use(self, key: str, seconds: float) -> bool:
         """Remember `key` for `seconds` and say, atomically, whether it was new. Raise `GuardError` if unsure."""
 
@@ -27,9 +29,10 @@ class _ProofId(str):
 
 
 class MemoryReplayStore:
-    """For a single process. Replicas need a shared store, or each accepts the same proof once.
+    """Remembers used DPoP proofs in the memory of one process.
 
-    A subject may hold no more entries than are still free, so one alone can fill only half of the store.
+    Replicas need a shared store, or each of them would accept the same proof once. One subject can fill at most
+    half of the store, because it may hold no more entries than are still free.
     """
 
     def __init__(self, size: int = 100_000) -> None:

@@ -8,7 +8,7 @@ from teapot_guard.diagnosis import Diagnosis
 
 
 class GuardError(Exception):
-    """A refusal, with all that an HTTP reply needs."""
+    """The base class of the guard's refusals. It holds the status, the error code and the challenge for the reply."""
 
     status = 401
     code = "unauthorized"
@@ -40,6 +40,8 @@ class GuardError(Exception):
 
 
 class MissingToken(GuardError):
+    """The request has no access token."""
+
     code = "missing_token"
 
     def __init__(self, detail: str = "Send an access token in the Authorization header.") -> None:
@@ -51,6 +53,8 @@ class MissingToken(GuardError):
 
 
 class InvalidToken(GuardError):
+    """The token is malformed, forged or expired, or is not meant for this service."""
+
     code = "invalid_token"
 
     @property
@@ -59,6 +63,8 @@ class InvalidToken(GuardError):
 
 
 class InvalidProof(InvalidToken):
+    """The DPoP proof is missing, malformed, used already, or does not fit the request or the token (RFC 9449)."""
+
     code = "invalid_dpop_proof"
 
     def __init__(self, detail: str) -> None:
@@ -70,6 +76,8 @@ class InvalidProof(InvalidToken):
 
 
 class MissingRole(GuardError):
+    """The caller has none of `roles`."""
+
     status = 403
     code = "missing_role"
 
@@ -83,7 +91,10 @@ class MissingRole(GuardError):
 
 
 class InsufficientScope(GuardError):
-    """`scopes` are all that the request needs, so that the client can ask for a token with them (section 3.1)."""
+    """The token lacks a scope (RFC 6750 section 3.1).
+
+    `scopes` lists every scope that the request needs, so that the client can ask for a token with all of them.
+    """
 
     status = 403
     code = "insufficient_scope"
@@ -117,7 +128,7 @@ class InsufficientUserAuthentication(GuardError):
 
 
 class TokenRequestRefused(GuardError):
-    """The provider gives this service no token to call another with. `error` is its OAuth error code."""
+    """The provider refused this service a token for calling another service. `error` is the OAuth error code."""
 
     status = 502
     code = "token_request_refused"
@@ -128,7 +139,7 @@ class TokenRequestRefused(GuardError):
 
 
 class ProviderUnavailable(GuardError):
-    """The token could not be judged. It may be good, so the caller should keep it and try again."""
+    """The token could not be checked. It may be valid, so the caller should keep it and try again."""
 
     status = 503
     code = "provider_unavailable"

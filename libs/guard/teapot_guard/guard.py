@@ -40,7 +40,9 @@ log = logging.getLogger(__name__)
 
 
 class Guard(RequestAuthenticator):
-    """`guard.caller` admits anyone signed in, `guard.optional` strangers too, and `guard.require(...)` asks for more.
+    """Protects the routes of a service by checking each request's access token.
+
+    `guard.caller` admits anyone signed in, `guard.optional` strangers too, and `guard.require(...)` asks for more.
 
     With `issuer`, the OpenAPI page signs in there; without, it asks for a token to paste.
     With `proofs` and `public_url` (scheme, host and port as clients write them), DPoP tokens are accepted too;

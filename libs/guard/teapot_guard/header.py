@@ -31,12 +31,12 @@ def read_authorization(
 
 
 def read_bearer_token(headers: Iterable[tuple[bytes, bytes]]) -> str:
-    """As `read_authorization`, where only bearer tokens are taken."""
+    """Return the bearer token from ASGI headers. A DPoP token is refused."""
     return read_authorization(headers, dpop="off")[0]
 
 
 def read_bound_authorization(headers: Iterable[tuple[bytes, bytes]]) -> tuple[str, str]:
-    """As `read_authorization`, where only DPoP tokens are taken."""
+    """Return the DPoP token and its proof from ASGI headers. A bearer token is refused."""
     token, proof = read_authorization(headers, dpop="required")
     return token, proof or ""
 

@@ -98,7 +98,7 @@ class IntrospectionVerifier:
         return caller if caller and caller.key_thumbprint is None else None
 
     async def check_credentials(self) -> None:
-        """Ask about a token that is none. Raises `ProviderUnavailable` unless the provider answers this client."""
+        """Introspect a made-up token. Raises `ProviderUnavailable` unless the provider answers this client."""
         await self._ask("not-a-token")
 
     async def _introspect(self, token: str) -> Caller:

@@ -17,12 +17,14 @@ from teapot_guard.diagnosis import Diagnosis, shown
 from teapot_guard.errors import InvalidToken
 
 MAX_TOKEN_LENGTH = 32_768
+"""A token with more characters than this is refused."""
 _MAX_CACHED_HEADER_LENGTH = 512
 
 # Asymmetric only: with `none` or an HMAC, whoever can check a token can also make one.
 _RSA = ("RS256", "RS384", "RS512", "PS256", "PS384", "PS512")
 _BY_CURVE = {"P-256": "ES256", "P-384": "ES384", "P-521": "ES512", "Ed25519": "EdDSA", "Ed448": "EdDSA"}
 DEFAULT_ALGORITHMS = (*_RSA, "ES256", "ES384", "ES512", "EdDSA")
+"""The signature algorithms that are accepted unless you list others. None uses a shared secret."""
 
 _PUBLIC_MEMBERS = {"RSA": ("e", "kty", "n"), "EC": ("crv", "kty", "x", "y"), "OKP": ("crv", "kty", "x")}
 _EDWARDS = ("Ed25519", "Ed448")  # RFC 9864 names EdDSA by its curve

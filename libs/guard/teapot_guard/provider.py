@@ -38,7 +38,9 @@ _BUSY = "Too many requests are waiting for the identity provider."
 
 
 class Provider:
-    """`issuer` is the public name that tokens carry. `inner_url` is the same URL as reached from this process.
+    """An OpenID Connect provider: its discovery document, its signing keys and its endpoints.
+
+    `issuer` is the public name that tokens carry. `inner_url` is the same URL as reached from this process.
 
     Nothing is fetched until it is needed. Keys are then read again every `key_refresh_seconds`, which bounds how long a
     removed key works, and on an unknown key id; after a fetch in vain, not for `key_refetch_seconds`.
@@ -247,7 +249,7 @@ class Provider:
         with suppress(ValueError, RecursionError):
             if isinstance(document := json.loads(body), dict):
                 return document
-        why = Diagnosis("reply", f"{shown(url)} answered with something else than a JSON object.", reaching.ADDRESS)
+        why = Diagnosis("reply", f"{shown(url)} answered with something other than a JSON object.", reaching.ADDRESS)
         raise ProviderUnavailable("The identity provider's reply is not a JSON object.", diagnosis=why)
 
     async def _read(

@@ -20,7 +20,10 @@ def words(value: object) -> list[str]:
 
 
 def scope_names(scopes: Iterable[str]) -> frozenset[str]:
-    """The scopes that a rule asks for. Raises ValueError for none at all, and for one that no token can hold."""
+    """Check the scopes that a rule asks for, and return them as a set.
+
+    Raises `ValueError` if there are none, or if one is not a valid scope name.
+    """
     names = frozenset(scopes)
     if not names or not all(map(is_scope, names)):
         raise ValueError("name one or more scopes, each by itself, in ASCII without spaces, quotes or backslashes")

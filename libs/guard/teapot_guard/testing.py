@@ -30,7 +30,10 @@ _DISCOVERY = "/.well-known/openid-configuration"
 
 
 class MockProvider:
-    """Serves discovery, keys, introspection, token exchange and client credentials. It takes any client's word."""
+    """A provider for tests, which serves discovery, keys, introspection, token exchange and client credentials.
+
+    It does not check any client's credentials.
+    """
 
     def __init__(
         self, issuer: str = "https://provider.test", audience: str = "api", *, algorithm: str = "ES256"

@@ -15,6 +15,8 @@ from teapot_guard.roles import RoleMapping
 
 
 class Verifier(Protocol):
+    """Checks an access token. `JWTVerifier` and `IntrospectionVerifier` implement it."""
+
     #: The checks that an accepted token has passed, space-separated.
     checks: str
 
@@ -71,7 +73,10 @@ class JWTVerifier:
         return self.recall(as_authorization(token)) or run_sync(self.verify(token))
 
     def recall(self, authorization: bytes) -> Caller | None:
-        """The caller, if this header value is `Bearer` and a cached token. None is no refusal: go on to `verify`."""
+        """Return the caller if this `Authorization` value holds a bearer token that is in the cache.
+
+        None does not mean that the token is refused. Call `verify` next.
+        """
         caller = self.cache.get(authorization)
         return caller if caller and caller.key_thumbprint is None else None
 

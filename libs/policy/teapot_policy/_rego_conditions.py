@@ -184,7 +184,7 @@ def operand_with_helpers(operand: Operand) -> str:
     if isinstance(operand, Attribute):
         return f"attribute({quoted(operand.category)}, {quoted(operand.name)}, {quoted(operand.type)})"
     if operand.function not in FUNCTIONS:
-        raise PolicyError(f"the function {operand.function} is Python's alone and has no Rego form")
+        raise PolicyError(f"the function {operand.function} exists only in Python and has no Rego form")
     arguments = list(map(operand_with_helpers, operand.arguments))
     if operand.function == "asTimeOfDay":
         if not isinstance(zone := operand.arguments[1], Literal):

@@ -13,7 +13,10 @@ _DEFAULT_PORTS = {"http": 80, "https": 443, "coap": 5683, "coaps": 5684}
 
 
 class Address(NamedTuple):
-    """In `path` only `%` and a slash inside a segment are escaped. `host` is empty for a relative address."""
+    """A request's URI, split into host, path and query.
+
+    In `path` only `%` and a slash inside a segment are escaped. `host` is empty for a relative address.
+    """
 
     host: str
     path: str

@@ -21,6 +21,7 @@ from teapot_policy.shortlist import Shortlist
 from teapot_policy.spellings import is_disputed, lenient_paths
 
 DYNAMIC = frozenset({"environment", "situation"})
+"""The categories whose attributes may, by default, change before a link is followed."""
 MIN_SHORTLISTED = 32  # fewer policies on an address are tried one by one
 MAX_SHORTLISTED = 1_000_000  # the policies in all shortlists together
 _rank = attrgetter("rank")
@@ -28,9 +29,10 @@ _rank = attrgetter("rank")
 
 @dataclass(frozen=True, slots=True)
 class Explanation:
-    """For the operator, not for the caller: it tells how the rules are built.
+    """Why the engine decided as it did. Show it to operators and not to callers, since it reveals the rules.
 
-    `policy` decided or failed; `passed_over` did not apply; `missing` were absent or of the wrong type.
+    `policy` is the policy that decided or failed. `passed_over` lists the policies that did not apply. `missing`
+    lists the attributes that were absent or of the wrong type.
     """
 
     decision: Decision
@@ -44,11 +46,14 @@ class Explanation:
 
 
 class Engine:
-    """Any thread may ask or change. A change takes effect from the next question; a refused one changes nothing.
+    """The policy decision point (PDP), which decides requests by the rules that it is given.
 
-    `dynamic` names the categories and attributes (`resource.state`) that may change before a link is followed.
-    With `closed_world`, a template covers only addresses that were added as resources.
-    Findings are warnings; with `strict` they are errors.
+    Any thread may ask for decisions or change the rules. A change takes effect from the next decision. A change
+    that is refused leaves the rules as they were.
+
+    `dynamic` names the categories and attributes, such as `resource.state`, that may change before a link is
+    followed. With `closed_world`, a template covers only addresses that were added as resources. Likely mistakes
+    in the rules are warnings, or errors with `strict`.
     """
 
     def __init__(
@@ -89,6 +94,7 @@ class Engine:
         return Decision.UNDETERMINED
 
     def explain(self, request: Request) -> Explanation:
+        """Decide the request, and say which policy decided and which attributes were missing."""
         decision, current, view, error = Decision.UNDETERMINED, None, None, None
         passed_over: list[str] = []
         try:
@@ -231,7 +237,7 @@ class Engine:
             self._shortlists, self._shortlisted = {}, 0
 
     def remove_policy(self, policy_id: str) -> None:
-        """Refused while a resource names the policy."""
+        """Remove a policy. Raises `PolicyError` while a resource still names it."""
         with self._writing:
             self._repository.remove(policy_id)
 

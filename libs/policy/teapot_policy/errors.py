@@ -5,6 +5,8 @@ from dataclasses import dataclass
 
 @dataclass(frozen=True, slots=True)
 class Position:
+    """The place in a file to which an error or a warning refers."""
+
     file: str
     line: int
     column: int
@@ -23,7 +25,7 @@ class PolicyError(Exception):
 
 
 class PolicyWarning(UserWarning):
-    """A finding: the policies load, but can hardly mean what they say. With `strict=True` it is a `PolicyError`."""
+    """The policies load, but contain a likely mistake. With `strict=True`, a `PolicyError` is raised instead."""
 
 
 class EvaluationError(PolicyError):

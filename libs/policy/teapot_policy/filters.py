@@ -35,7 +35,7 @@ _OPERATORS: dict[str, tuple[_Operator, _Operator]] = {
 
 
 class FilterError(PolicyError):
-    """A filter cannot say what the rule `rule` says. Leaving the rule out would select the wrong objects."""
+    """A filter cannot express the rule named in `rule`. Leaving the rule out would select the wrong objects."""
 
     def __init__(self, detail: str, position: Position | None = None, *, rule: str = "") -> None:
         super().__init__(f"rule {rule!r}: {detail}" if rule else detail, position)
@@ -44,7 +44,7 @@ class FilterError(PolicyError):
 
 @dataclass(frozen=True, slots=True)
 class Field:
-    """An attribute of the object. With a `zone`, the time of day that the attribute's time is there."""
+    """An attribute of the object. With a `zone`, it stands for the attribute's time of day in that zone."""
 
     name: str
     type: str
@@ -53,7 +53,11 @@ class Field:
 
 @dataclass(frozen=True, slots=True)
 class Comparison:
-    """False, and never unknown, if a field is missing: absent, null or not of its type."""
+    """Compares a field with a value or with another field.
+
+    If a field is absent, null or not of its type, the comparison is false. It is never unknown, as it would be in
+    SQL.
+    """
 
     field: Field
     operator: _Operator
@@ -71,20 +75,27 @@ class Present:
 
 @dataclass(frozen=True, slots=True)
 class And:
+    """True if all of its conditions are true."""
+
     conditions: tuple[Node, ...]
 
 
 @dataclass(frozen=True, slots=True)
 class Or:
+    """True if any of its conditions is true."""
+
     conditions: tuple[Node, ...]
 
 
 @dataclass(frozen=True, slots=True)
 class Not:
+    """True if its condition is false."""
+
     condition: Node
 
 
 Node: TypeAlias = And | Or | Not | Comparison | Present
+"""Any part of the condition that `Engine.remaining_condition` returns."""
 
 
 def combine(outcomes: Sequence[tuple[Policy, bool | Condition]]) -> Node | bool:
@@ -93,7 +104,7 @@ def combine(outcomes: Sequence[tuple[Policy, bool | Condition]]) -> Node | bool:
     denials: list[tuple[str, bool | Condition]] = []
     for policy, outcome in outcomes:
         if policy.priority is not None:
-            detail = "only rules make filters, and this policy has a priority, as in RestACL's JSON"
+            detail = "only rules make filters; this policy has a priority, so it counts as RestACL's JSON"
             raise FilterError(detail, policy.position, rule=policy.id)
         if outcome is not False:
             (permits if policy.effect else denials).append((policy.id, outcome))

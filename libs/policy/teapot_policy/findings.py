@@ -15,7 +15,7 @@ _METHODS = ("GET", "HEAD", "POST", "PUT", "PATCH", "DELETE", "OPTIONS")
 
 
 def find_slips(*rules: Rules) -> list[PolicyError]:
-    """Every finding in files that are loaded together."""
+    """Find the likely mistakes in files that are loaded together, such as a deny rule that can never apply."""
     return [*(found for each in rules for found in each.findings), *dead_bans(*rules)]
 
 
@@ -118,7 +118,7 @@ def _judge(
         return permit.priority is not None and ban.priority is not None and permit.priority > ban.priority
 
     if not places:
-        yield PolicyError(f"the ban {ban.id} can never apply: no resource names it for a method", ban.position)
+        yield PolicyError(f"the deny rule {ban.id} can never apply: no resource names it for a method", ban.position)
         return
     # RestACL's way to say Deny in place of Undetermined: no condition, and a low priority.
     fallback = ban.condition is None and ban.priority is not None
@@ -127,7 +127,7 @@ def _judge(
         met = False
         for method in methods:
             if method not in (*_METHODS, *permits) and (close := get_close_matches(method, _METHODS, n=1, cutoff=0.7)):
-                yield PolicyError(f"the ban {ban.id} names {method}; did you mean {close[0]}?", resource.position)
+                yield PolicyError(f"the deny rule {ban.id} names {method}; did you mean {close[0]}?", resource.position)
             weaker, stronger = False, None
             for where, parameter, permit in meeting(place, method):
                 met = True
@@ -147,16 +147,25 @@ def _judge(
         if ban.priority is None and "GET" in methods and "HEAD" not in methods:
             gets = {permit.id for _, _, permit in meeting(place, "GET")}
             if both := next((permit for _, _, permit in meeting(place, "HEAD") if permit.id in gets), None):
-                detail = f"the ban {ban.id} leaves HEAD open, which {both.id} permits with GET; add HEAD to the ban"
+                detail = (
+                    f"the deny rule {ban.id} leaves HEAD open, which {both.id} permits with GET; "
+                    "add HEAD to the deny rule"
+                )
                 yield PolicyError(detail, ban.position)
     for resource, methods in alone:
-        detail = f"the ban {ban.id} can never apply: nothing permits {', '.join(methods)} on {resource.uri}"
+        detail = f"the deny rule {ban.id} can never apply: nothing permits {', '.join(methods)} on {resource.uri}"
         yield PolicyError(f"{detail}. Check the methods, the spelling and a trailing slash", resource.position)
     if wider:
-        detail = f"the ban {ban.id} names a host and {wider.id} does not, so a request for another host skips the ban"
+        detail = (
+            f"the deny rule {ban.id} names a host and {wider.id} does not, "
+            "so a request for another host skips the deny rule"
+        )
         yield PolicyError(detail, ban.position)
     if beaten and not bites:
-        detail = f"the ban {ban.id} can never overrule a Permit: {beaten.id} has a larger priority, and the larger wins"
+        detail = (
+            f"the deny rule {ban.id} can never overrule a Permit: "
+            f"{beaten.id} has a larger priority, and the larger wins"
+        )
         yield PolicyError(detail, ban.position)
 
 

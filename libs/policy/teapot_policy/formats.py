@@ -12,7 +12,7 @@ _FIRST = re.compile(rb"[\s\0\xef\xbb\xbf\xfe\xff]*+(.?)")
 
 
 def read_policies(data: bytes, name: str, *, host: str = "", strict: bool = False) -> Rules:
-    """Rules or RestACL's JSON, told apart by the name's ending and the first character."""
+    """Read a rule file or RestACL's JSON. The ending of `name` and the first character decide which it is."""
     first = match[1] if (match := _FIRST.match(data)) else b""
     if data.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0", b"{\\rtf")):
         detail = "expected plain text, found a word processor's document: save it as text"

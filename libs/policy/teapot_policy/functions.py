@@ -83,11 +83,13 @@ def untyped_arguments(name: str, values: list[Any], literal: Sequence[bool]) -> 
             raise EvaluationError("cannot order a number or a time and text of another kind")
     elif name in ("equal", "unequal"):
         if any(value in ("True", "TRUE", "False", "FALSE") for value in values):
-            raise EvaluationError("cannot compare true or false with the same in capitals")
+            raise EvaluationError("cannot compare true or false with the same word in capitals")
     elif name in ("in", "notIn", "overlaps"):
         for value, is_literal in zip(values, literal, strict=True):
             if not is_literal and type_of(value) == "list" and not is_comparable_list(value):
-                raise EvaluationError("cannot compare with a list that holds other than strings, numbers and booleans")
+                raise EvaluationError(
+                    "cannot compare with a list that holds anything but strings, numbers and booleans"
+                )
         left, right = values if name == "overlaps" else ([values[0]], values[1])
         apart = type_of(left) == type_of(right) == "list" and not _overlaps(left, right)
         if apart and (_overlaps(_from_text(left), right) or _overlaps(left, _from_text(right))):
@@ -102,7 +104,11 @@ def _from_text(items: Any) -> list[Any]:
 
 @dataclass(frozen=True, slots=True)
 class Function:
-    """`apply` gets `arity` values, none of them missing. One that is not `boolean` can only be an argument."""
+    """A function that conditions can call.
+
+    `apply` gets `arity` values, none of which is missing. A function that is not `boolean` can only be used as
+    the argument of another.
+    """
 
     arity: int
     apply: Callable[..., Any]

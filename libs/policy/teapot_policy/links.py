@@ -10,6 +10,8 @@ _URI_CHARACTERS = "%/:?#[]@!$&'()*+="
 
 @dataclass(frozen=True, slots=True)
 class Link:
+    """A request that a reply may offer as a next step. `Engine.links` keeps those that the caller may follow."""
+
     method: str
     uri: str
     rel: str = "related"

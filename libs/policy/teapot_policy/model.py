@@ -17,6 +17,8 @@ ANY_TYPE = "any"  # an attribute's type in a test of its presence
 
 
 class Decision(Enum):
+    """The engine's answer. Only `PERMIT` allows a request. `UNDETERMINED` means that no policy applied, or an error."""
+
     PERMIT = "Permit"
     DENY = "Deny"
     UNDETERMINED = "Undetermined"
@@ -28,12 +30,16 @@ class Decision(Enum):
 
 @dataclass(frozen=True, slots=True)
 class Literal:
+    """A constant value in a condition."""
+
     value: Any
 
 
 @dataclass(frozen=True, slots=True)
 class Attribute:
-    """With a `type`, dots in the name reach into mappings, and a value of another type counts as missing.
+    """An attribute that a condition reads, such as `subject.team`.
+
+    With a `type`, dots in the name reach into mappings, and a value of another type counts as missing.
 
     A value of one of the types in `times` is read as a number of milliseconds. A `list of strings` or a
     `list of numbers` is of another type as soon as one of its items is.
@@ -55,13 +61,15 @@ class PathVariable:
 
 @dataclass(frozen=True, slots=True)
 class Call:
+    """A function applied to its arguments in a condition, such as `equal` on an attribute and a literal."""
+
     function: str
     arguments: tuple[Operand, ...]
 
 
 @dataclass(frozen=True, slots=True)
 class Logic:
-    """AND, OR, XOR (an odd number hold) or NOT."""
+    """Combines conditions with AND, OR, XOR or NOT. XOR is true if an odd number of them are true."""
 
     operation: str
     conditions: tuple[Condition, ...]
@@ -73,7 +81,11 @@ Condition: TypeAlias = Call | Logic
 
 @dataclass(frozen=True, slots=True)
 class Policy:
-    """The larger priority wins. Without one, as in a rule, a Deny ranks above all and a Permit below all."""
+    """A Permit or a Deny, with the condition under which it applies.
+
+    If several apply, the larger priority wins. The rules of a rule file have no priority. Such a Deny ranks above
+    every other policy, and such a Permit below every other.
+    """
 
     id: str
     effect: Decision
@@ -86,7 +98,10 @@ class Policy:
 
 @dataclass(frozen=True, slots=True)
 class Access:
-    """Policies for some methods; with `parameter`, only when the query holds that name and value."""
+    """Attaches policies to some methods of a resource.
+
+    With `parameter`, they apply only if the query holds that name and value.
+    """
 
     methods: Sequence[str]
     policies: Sequence[str]
@@ -107,6 +122,8 @@ class Resource:
 
 @dataclass(frozen=True, slots=True)
 class Requirement:
+    """An authorization requirement in prose, which a policy can name as its source."""
+
     id: str
     text: str
     position: Position | None = field(default=None, compare=False)
@@ -114,7 +131,7 @@ class Requirement:
 
 @dataclass(frozen=True, slots=True)
 class Rules:
-    """What one file holds. `findings` are the slips that its reader saw."""
+    """The content of one policy file. `findings` are the likely mistakes that were found while reading it."""
 
     policies: Sequence[Policy] = ()
     resources: Sequence[Resource] = ()
@@ -125,7 +142,10 @@ class Rules:
 
 @dataclass(slots=True)
 class Request:
-    """`attributes` maps a category to its attributes: `{"subject": {"sub": "ada"}}`. None means missing."""
+    """What the engine is asked to decide.
+
+    `attributes` maps a category to its attributes: `{"subject": {"sub": "ada"}}`. None means missing.
+    """
 
     method: str
     uri: str | Address

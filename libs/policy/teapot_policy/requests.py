@@ -11,9 +11,10 @@ from teapot_policy.spellings import MAX_NAME_LENGTH, folded, folded_name
 
 
 def request_slips(request: Request, *rules: Rules) -> Iterator[str]:
-    """Attributes that the policies will not see: a name that is nearly right, or a value of the wrong type.
+    """Find likely mistakes in a request.
 
-    Also a method that no policy can name.
+    These are an attribute whose name is nearly right, a value of the wrong type, and a method that no policy can
+    name.
     """
     if not METHOD.fullmatch(request.method):
         yield f"expected a method such as GET, found {request.method[:40]!r}"

@@ -31,6 +31,7 @@ from teapot_policy.source import Source, decode
 from teapot_policy.times import read_time_of_day, read_zone
 
 MAX_JSON_BYTES = 16 * 1024 * 1024
+"""The size limit for a file of RestACL's JSON."""
 _EFFECTS = {"permit": Decision.PERMIT, "deny": Decision.DENY}
 
 

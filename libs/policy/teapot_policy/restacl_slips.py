@@ -55,7 +55,7 @@ def _other_spelling(attribute: Attribute, spelt: dict[str, Attribute]) -> str | 
         close = get_close_matches(attribute.name, near, n=1, cutoff=0.75)
         if close and one_slip_apart(attribute.name, close[0]) and not re.search(r"\d", attribute.name + close[0]):
             other = near[close[0]]
-    return f"{attribute} is {other} elsewhere; a request without it skips this condition" if other else None
+    return f"{attribute} is spelt {other} elsewhere; a request without it skips this condition" if other else None
 
 
 def one_slip_apart(one: str, other: str) -> bool:

@@ -13,6 +13,7 @@ from teapot_policy.source import Source, decode
 from teapot_policy.tables import CATEGORIES, Tables
 
 MAX_SENTENCE_BYTES = 1024 * 1024
+"""The size limit for a rule file."""
 
 _NAME = r"\w[\w.-]*+"
 _HEAD = re.compile(
@@ -114,7 +115,7 @@ def read_sentences(data: str | bytes, name: str = "<sentences>", *, strict: bool
 
 
 def find_shapeless(*rules: Rules) -> Iterator[PolicyError]:
-    """Requirements that lack the shape which Sänger and Abeck give them."""
+    """Find requirements that do not follow Sänger and Abeck's template, `A subject can perform action …`."""
     for requirement in (requirement for each in rules for requirement in each.requirements):
         if not _SHAPE.match(requirement.text):
             shape = "A subject can perform action … on object … IF …"
@@ -122,7 +123,7 @@ def find_shapeless(*rules: Rules) -> Iterator[PolicyError]:
 
 
 def find_gaps(*rules: Rules) -> Iterator[PolicyError]:
-    """What loads but is probably unfinished: requirements and rules that do not pair off, and undefined ids."""
+    """Find what is probably unfinished: requirements without a rule, rules without a requirement, and undefined ids."""
     requirements = {requirement.id: requirement for each in rules for requirement in each.requirements}
     policies = {policy.id: policy for each in rules for policy in each.policies}
     met: dict[str, str] = {}

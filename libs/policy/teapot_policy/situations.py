@@ -17,7 +17,11 @@ _WINDOW = (
 
 @dataclass(frozen=True, slots=True)
 class Situation:
-    """Its window is open while `occurred`, after `time` and before `time + access_interval`. All in milliseconds."""
+    """An event, such as an emergency, that changes who has access for a limited time.
+
+    Its window is open while `occurred` is true, after `time` and before `time + access_interval`. All times are
+    in milliseconds.
+    """
 
     id: str
     access_interval: int
@@ -53,13 +57,15 @@ class Situations(dict[str, Situation]):
 
 
 def reads_situation(policy: Policy) -> bool:
+    """Whether the policy's condition reads an attribute of a situation."""
     return bool(policy.condition and any(each.category == CATEGORY for each in attributes_of(policy.condition)))
 
 
 def during(key: str, policy: Policy) -> Policy:
-    """The policy, judged against the situation with this key. Requests need `environment.time`, in milliseconds.
+    """Return a copy of the policy that depends on the situation with this key.
 
-    If its condition reads no attribute of a situation, it applies only while the window is open.
+    Requests need `environment.time`, in milliseconds. If the policy's condition reads no attribute of a
+    situation, the policy applies only while the situation's window is open.
     """
     own = (policy.condition,) if policy.condition else ()
     conditions = own if reads_situation(policy) else (*_WINDOW, *own)

@@ -33,7 +33,7 @@ def path_slip(uri: str) -> str | None:
     """Another framework's syntax, which is a plain segment here."""
     path = re.sub(r"^[^/]*//[^/]*", "", uri, count=1) if "://" in uri else uri
     if "*" in uri.removesuffix(path):
-        return "a * in a host is no wildcard; leave the host out to cover every host"
+        return "a * in a host is not a wildcard; leave the host out to cover every host"
     if "//" in path:
         return f"{path} has an empty segment; did you mean a single /?"
     for segment in path.removesuffix(SUBTREE).split("/"):
@@ -41,10 +41,11 @@ def path_slip(uri: str) -> str | None:
         found = _FOREIGN_VARIABLE.match(text) or re.search(r"<(?:\w+:)?(\w+)>|\.:(\w+)", text)
         if segment.startswith("${") or (found and text not in _ODATA):
             name = next(filter(None, found.groups())) if found else segment.strip("${}")
-            return f"{segment} is no variable, and matches only itself; did you mean {{{name}}}?"
+            return f"{segment} is not a variable, and matches only itself; did you mean {{{name}}}?"
         if re.search(r"[*|^\\…]|\.\+|\]\+|^\.{3}$|^\+$", text):
             return (
-                f"{segment} is no wildcard, and matches only itself; write {{id}} for a segment, {{**}} for a subtree"
+                f"{segment} is not a wildcard, and matches only itself; "
+                "write {id} for a segment, {**} for a subtree"
             )
         if re.search(r"[,;\s]$|^\s|[\"“”]", segment):
             return f"the segment {segment!r} has a stray mark or space, and matches only itself"
@@ -91,7 +92,7 @@ def text_slip(text: str, function: str, *, excludes: bool) -> str | None:
     if excludes and text != text.strip() and function != "startsWith":
         return f"{text!r} has a space at one end, so it differs from {text.strip()!r}"
     if excludes and len(text) > 1 and (text[0] in "*^" or text[-1] == "*"):
-        return f"{text!r} is no pattern, and matches only itself; for a prefix, use `starts with` or startsWith"
+        return f"{text!r} is not a pattern, and matches only itself; for a prefix, use `starts with` or startsWith"
     if excludes and re.fullmatch(r"\[.*\]|[\w:-]+(\|[a-zA-Z_:-]+)+", text) and function in ("equal", "unequal"):
         return f"{text!r} is one string, not a list; use `in` and a list"
     return None

@@ -80,7 +80,7 @@ def found(*rules):
         (BAN_IF + "subject.role == Guest", "'guest' elsewhere"),
         (CAN + "NOT Cook in subject.roles", "'cook' elsewhere"),
         (BAN_IF + 'subject.role == "guest "', "a space"),
-        (BAN_IF + 'subject.role == "guest*"', "no pattern"),
+        (BAN_IF + 'subject.role == "guest*"', "not a pattern"),
         (BAN_IF + '{id} starts with "/bills/7"', "one segment"),
         *(
             (BAN_IF + condition, "starts a comment")
@@ -197,7 +197,7 @@ def document(condition=GUEST, *, path="/bills/{id}", methods="GET", priority=9, 
     [
         *((document(call("equal", f"@{c}.role", "guest")), "did you mean 'subject'") for c in ("Subject", "subjet")),
         *(
-            (document(call("equal", f"@subject.{name}", "guest"), permit=STAFF), "is subject.role elsewhere")
+            (document(call("equal", f"@subject.{name}", "guest"), permit=STAFF), "is spelt subject.role elsewhere")
             for name in ("Role", "roles", "rloe")
         ),
         (document(call("equal", "@subject.subject.role", "guest")), "repeats its category"),
@@ -211,7 +211,7 @@ def document(condition=GUEST, *, path="/bills/{id}", methods="GET", priority=9, 
         *((document(call("less", "@environment.time", t)), "ordered as text") for t in ("9am", "2026-01-01T09:00")),
         (document(call("between", "22:00", "@environment.time", "6:00")), "nothing is above"),
         (document(call("between", "@environment.hour", 9, 17)), "middle argument"),
-        *((document(path=f"/bills/{each}"), "no wildcard") for each in ("*", "**", "*.pdf", ".+")),
+        *((document(path=f"/bills/{each}"), "not a wildcard") for each in ("*", "**", "*.pdf", ".+")),
         (document(path="/bills/:id"), "did you mean {id}?"),
         (document(path="/bills/{id}/"), "nothing permits"),
         (document(None, path="/bill/{id}"), "nothing permits"),

@@ -158,7 +158,7 @@ READ = ask("ada", "read", "7")
         (ONE, "", 400, "not JSON"),
         (ONE, b'"\xe9"', 400, "UTF-8"),
         (ONE, "[]", 400, "body:"),
-        (ONE, "1" * 5000, 400, "endless"),
+        (ONE, "1" * 5000, 400, "number that is too long"),
         (ONE, '{"a": NaN}', 400, "NaN"),
         (ONE, '{"subject": 1, "subject": 2}', 400, "twice"),
         (ONE, "[" * 40 + "]" * 40, 400, "32 deep"),

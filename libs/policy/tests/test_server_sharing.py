@@ -112,7 +112,7 @@ async def test_callers_take_turns_and_wait_for_a_limited_time(monkeypatch):
     await asyncio.sleep(0)
     monkeypatch.setattr(turns, "WAIT_SECONDS", 0.01)
     try:
-        with pytest.raises(turns.Problem, match="turn did not come"):
+        with pytest.raises(turns.Problem, match="waited behind others"):
             await ask("late")
     finally:
         go_on.set()

@@ -75,7 +75,7 @@ _TWO_HEADERS = Rule(
 _BOUND = Rule(
     "bound-token",
     "A DPoP token is accepted without its key",
-    "A token that is bound to a key is no bearer token (RFC 9449 §7.2).",
+    "A token that is bound to a key is not a bearer token (RFC 9449 §7.2).",
     "If your clients use DPoP and can reach the service without the gateway, check the proof there too.",
     is_warning=True,
 )

@@ -84,7 +84,7 @@ def parse(text: str, source: str) -> Document:
     if "swagger" in root:
         raise DocumentError(f"{source} is a Swagger 2 document. Teapot reads OpenAPI 3: convert it first.")
     if not isinstance(version := root.get("openapi"), str | int | float):
-        raise DocumentError(f"{source} is no OpenAPI document: it has no key `openapi`, such as `openapi: 3.1.0`.")
+        raise DocumentError(f"{source} is not an OpenAPI document: it has no key `openapi`, such as `openapi: 3.1.0`.")
     if str(version).partition(".")[0] != "3":
         raise DocumentError(f"{source} is OpenAPI {str(version)[:20]!r}. Teapot reads OpenAPI 3.")
     operations, unread = [], []

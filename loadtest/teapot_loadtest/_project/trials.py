@@ -104,20 +104,20 @@ GOOD_TOKEN_REFUSED = Rule(
 )
 LOCKED_OUT = Rule(
     "locked-out",
-    "A caller who may is refused",
+    "A permitted caller is refused",
     "A request is open to the callers that its `roles` or `public` name.",
-    "Make the project file and the service agree on who may. Roles are in the claim realm_access.roles.",
+    "Make the project file and the service agree on who is permitted. Roles are in the claim realm_access.roles.",
 )
 WRONG_STATUS = Rule(
     "wrong-status",
     "A request gets another status than the project file says",
-    "A caller who may gets the request's `status`.",
+    "A permitted caller gets the request's `status`.",
     "Correct the request's `path`, `json` or `status`.",
 )
 NOT_SERVED = Rule(
     "not-served",
     "A request is let in, but does not succeed",
-    "A caller who may gets a status below 400, unless the request has a `status`.",
+    "A permitted caller gets a status below 400, unless the request has a `status`.",
     "Give the request a `path` and `json` that the service accepts. A write may fail because it is sent several times.",
     is_warning=True,
 )

@@ -67,7 +67,7 @@ def verdict(attempts: list[Attempt], *, is_control: bool, error: str = "") -> di
         if not attempt.served:
             faults.append(f"{attempt.where}: the good request failed ({attempt.good}), so a refusal proves nothing")
         elif is_control and not 200 <= attempt.bad < 300:
-            faults.append(f"{attempt.where}: the control got {attempt.bad}, so something else than security stops it")
+            faults.append(f"{attempt.where}: the control got {attempt.bad}, so something other than security stops it")
         elif not is_control and not attempt.refused:
             faults.append(f"{attempt.where}: the bad request was not refused as it should be ({attempt.bad})")
     outcome: Outcome = "failed" if faults else "not-applicable" if not attempts else "open" if is_control else "refused"

@@ -36,7 +36,7 @@ def script_gets_token(lab: Lab, target: Target) -> Finding:
     if not _silent_token(lab, visitor, lab.page.redirect_uri):
         raise SetupError("a silent sign-in fails even where it should work")
     if any(_silent_token(lab, visitor, target.gateway + path) for path in ("/silent.html", "/signed-in")):
-        return Finding("yes", True, "A silent sign-in that returns to the page's origin gave an access token.")
+        return Finding("yes", True, "A silent sign-in that returns to the SPA's origin gave an access token.")
     if target.has_cookie and (leak := _leak(lab, target, visitor)):
         return Finding("yes", True, f"A script can read {leak}.")
     return Finding("no", False, "No reply or cookie that a script can read holds one, and a silent sign-in is refused.")
@@ -46,7 +46,7 @@ def _leak(lab: Lab, target: Target, visitor: Visitor) -> str | None:
     callback, pending = lab.start_login(target, visitor)
     landed = expect(lab.http.get(callback, headers=pending))
     if any("httponly" not in line.lower() for line in landed.headers.get_list("Set-Cookie")):
-        return "the login cookie"
+        return "the session cookie"
     headers = cookies_set_by(landed) | {"X-CSRF": "1", "Accept": "application/json"}
     paths = ("/auth/me", "/auth/config", "/helloauth", "/hellotea/check", "/api/milk")
     for method, path in (*(("GET", path) for path in paths), ("POST", "/auth/logout")):
@@ -148,7 +148,7 @@ def _lasting(lab: Lab, target: Target, headers: Headers, end: Callable[[], objec
 
 
 TRADEOFFS: dict[str, Callable[[Lab, Target], Finding]] = {
-    "Can the page's JavaScript get a token?": script_gets_token,
+    "Can the SPA's JavaScript get a token?": script_gets_token,
     "Does one service's token work at another?": token_works_elsewhere,
     "Where does a copy of the SPA's token work?": stolen_spa_token,
     "Where does a copy of a token that tea received work?": stolen_service_token,

@@ -108,7 +108,7 @@ class Outsider(User):
         # Also while this user's own login cannot be renewed: that is when a gateway might fail open.
         attempts = {"no credential": {}, "an altered credential": _altered(self._ended)}
         if time.monotonic() > self._ended_at:
-            attempts["a login that has ended"] = self._ended
+            attempts["a session that has ended"] = self._ended
         if self.login:
             attempts["an altered credential"] = _altered(self.login.headers)
         for what, headers in attempts.items():

@@ -8,6 +8,10 @@ from teapot_loadtest.peers.results import CREDENTIALS, OURS, RELAYING, SHIPPED, 
 from teapot_loadtest.peers.turns import TURN_SECONDS
 
 _Compare = Callable[[Series, Series], list[float]]
+_IN_TURNS = (
+    f"The gateways take turns under load, for {TURN_SECONDS * 1000:.0f} ms each. "
+    "Each ratio is the median of the rounds, with their range."
+)
 
 
 def _table(head: Sequence[str], rows: Sequence[Sequence[str]]) -> str:
@@ -67,11 +71,10 @@ def _workloads(results: Results) -> list[str]:
     if not ratios:
         return []
     return [
-        f"Bearer tokens of {results.plan.users:,} users, with request logs on. "
-        f"In turns of {TURN_SECONDS * 1000:.0f} ms, as the median and range of the rounds:",
-        _table(["our rate over that of", *names], ratios),
-        _table(["our speed by CPU time over that of", *names], by_cpu),
-        _table(["throughput, CPU time a request", *names], costs),
+        f"These requests carry the bearer tokens of {results.plan.users:,} users, and request logs are on. {_IN_TURNS}",
+        _table(["Teapot's rate divided by that of", *names], ratios),
+        _table(["Teapot's requests per CPU second divided by those of", *names], by_cpu),
+        _table(["throughput, CPU time per request", *names], costs),
         "‡ The gateway used under 90% of its core, so something else set the rate. Compare by CPU time."
         * any("‡" in cell for row in costs for cell in row),
     ]
@@ -86,7 +89,7 @@ def _endurance(results: Results) -> Iterator[str]:
     for pair in results.stores:
         if slower := pair.few.times_as_fast(pair.many):
             yield (
-                f"Time a request with {pair.many_logins:,} stored sessions, against {pair.few_logins:,} "
+                f"Time per request with {pair.many_logins:,} stored sessions, compared with {pair.few_logins:,} "
                 f"({pair.few.entry.variant or 'cache on'}): {median(slower) - 1:+.1%}."
             )
 
@@ -99,7 +102,7 @@ def _beside_peers(results: Results) -> str:
         if ours and peer.entry.gateway != OURS:
             ratios = _ratio(results, ours, peer)
             cells.setdefault(_name(peer.entry), {})[peer.entry.credential, peer.users] = ratios
-    head = ["our rate over that of", *(f"{credential}, {users:,}" for credential, users in loads)]
+    head = ["Teapot's rate divided by that of", *(f"{credential}, {users:,}" for credential, users in loads)]
     return _table(head, [[name, *(cells[name].get(load, "") for load in loads)] for name in sorted(cells)])
 
 
@@ -138,9 +141,9 @@ def markdown(results: Results) -> str:
         _table(head, [_row(series) for series in rounds]),
     ]
     if any(series.limited_by_load for series in rounds):
-        parts.append("† The load's core was over 90% busy, so the gateway may be faster than this.")
+        parts.append("† The load generator's core was over 90% busy, so the gateway may be faster than this.")
     if any(ratios := [_beside_peers(results), _beside_none(results)]):
-        parts += [f"In turns of {TURN_SECONDS * 1000:.0f} ms, as the median and range of the rounds:", *ratios]
+        parts += [_IN_TURNS, *ratios]
     parts.append(" ".join(_endurance(results)))
     if results.store_trials:
         trials = (f"{series.entry} {series.rate:,.0f}/s" for series in results.store_trials)

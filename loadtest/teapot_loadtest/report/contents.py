@@ -69,27 +69,29 @@ def headline(results: Results) -> Table:
                 Cell(f"{lines:,} lines", f"complexity {complexity:,}") if name in results.code else Cell(MISSING)
             )
     note = (
-        f"{results.requests} through gateway and service. Each cell has the ratio to {BASELINE} and the time added "
-        "to a request, and beneath them the ratio's 95% interval. Latency is the median; throughput and CPU time are "
-        "at saturation."
+        f"{results.requests} through gateway and service. Each cell shows the ratio to {BASELINE} and the time added "
+        "to a request. Beneath them is the ratio's 95% confidence interval. Latency is the median of single requests. "
+        "Throughput and CPU time are measured at saturation."
     )
     if has_crowd or len(states) > 1:
         note += " Warm is the best case: a few users, who are always in every cache."
     if has_crowd:
         note += (
-            f" Crowd is many users who each call {REQUESTS_PER_TOKEN} times in a token's life, so one call in "
-            f"{REQUESTS_PER_TOKEN} needs a refresh and misses the caches; its CPU time includes Keycloak's."
+            f" Crowd means many users who each send {REQUESTS_PER_TOKEN} requests in a token's lifetime, so one in "
+            f"{REQUESTS_PER_TOKEN} needs a refresh and misses the caches. The crowd's CPU time includes Keycloak's."
         )
     if len(states) > 1:
         note += " Cold is the worst case: every cache is off."
     if any(subject.dpop for subject in results.subjects):
-        note += " A DPoP row sends a bound token and a new proof; the row above it sends a bearer token."
+        note += " In a DPoP row, each request has a bound token and a new proof. The row above uses bearer tokens."
     return _table(headers, rows, note)
 
 
 def _threat_count(checked: Defences, name: str) -> Cell:
     unsaid = len(threats.open_to(checked, name, [threats.INEXPRESSIBLE]))
-    return Cell(str(len(threats.open_to(checked, name))), f"{unsaid} of them it cannot express" if unsaid else "")
+    return Cell(
+        str(len(threats.open_to(checked, name))), f"it cannot express a rule against {unsaid}" if unsaid else ""
+    )
 
 
 def _ratio_cell(results: Results, subject: Subject, name: str, measure: Measure) -> Cell:
@@ -132,8 +134,8 @@ def crowd(results: Results) -> Table:
     headers = ["Calls to Keycloak", "Keycloak's CPU per user", "Other CPU per request", "p50", "p99", "Failed"]
     note = (
         f"{people:,} users "
-        f"each refresh once and send {REQUESTS_PER_TOKEN} requests. The share of a core is Keycloak's, if they do so "
-        f"once in a token's life of {TOKEN_SECONDS} s."
+        f"each refresh once and send {REQUESTS_PER_TOKEN} requests. The share of a core is what Keycloak needs "
+        f"if all of them do so every {TOKEN_SECONDS} s, which is a token's lifetime."
     )
     return Table(["Configuration", *headers], rows, note)
 

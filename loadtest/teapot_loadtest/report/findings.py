@@ -23,7 +23,7 @@ def _failures(results: Results) -> Iterator[str]:
         where = sorted({f"{sample.subject} ({sample.job.scenario})" for sample in failing.samples})
         yield (
             f"{failing.failures.total():,} operations failed, in {'; '.join(where)}. "
-            "They count towards no latency and no rate."
+            "They are left out of the latencies and the rates."
         )
 
 
@@ -64,11 +64,11 @@ def _control(results: Results) -> Iterator[str]:
             off |= ratio.excludes(1)
     if told:
         verdict = (
-            "Not every interval includes 1, so distrust differences of that size."
+            "Not every interval includes 1, so distrust differences of that size between other configurations."
             if off
             else "Each interval includes 1, as it should."
         )
-        yield f"The control, a second {BASELINE}, has {', '.join(told)}. {verdict}"
+        yield f"As a control, {BASELINE} was measured twice and compared with itself: {', '.join(told)}. {verdict}"
 
 
 def _thesis_order(results: Results) -> Iterator[str]:
@@ -76,31 +76,33 @@ def _thesis_order(results: Results) -> Iterator[str]:
         return
     warm = [Subject(configuration=name) for name in THESIS_ORDER]
     cases = {
-        "With a resource server that checks each token, as hers did,": [*warm[:-1], CHECKS_EACH_TOKEN],
-        "With verified tokens cached,": warm,
+        "When the resource server checks each token, as it did in the thesis:": [*warm[:-1], CHECKS_EACH_TOKEN],
+        "When verified tokens are cached:": warm,
     }
     if verdicts := [f"{case} {found}" for case, order in cases.items() if (found := _verdict(results, order))]:
         yield (
-            "On Spring Cloud Gateway, U. Rauch's Teapot thesis found a burst's mean latency rising from unsecured to "
-            f"client to resource server. {' '.join(verdicts)}"
+            "U. Rauch's Teapot thesis measured mean latency in a burst, on Spring Cloud Gateway. She found the client "
+            f"slower than no security, and the resource server slower than the client. {' '.join(verdicts)}"
         )
 
 
 def _verdict(results: Results, order: list[Subject]) -> str | None:
     series = {subject: Series.of(results, subject, "burst", THESIS_BURSTS) for subject in order}
-    steps, rising, falling = [], 0, 0
+    steps = []
     for lower, higher in pairwise(order):
         ratio = series[higher].ratio(series[lower], latency("mean"))
         if ratio is None or ratio.interval is None:
             return None
-        rising += ratio.excludes(1) and ratio.value > 1
-        falling += ratio.excludes(1) and ratio.value < 1
-        steps.append(f"{higher.configuration} to {lower.configuration} is {times(ratio)}")
-    # An interval that includes 1 is no evidence against the order.
-    verdict = "does not hold" if falling else ("cannot be told from noise", "holds in one step of two", "holds")[rising]
+        one, other = higher.configuration, lower.configuration
+        if not ratio.excludes(1):  # which is no evidence against her order
+            steps.append(f"{one} and {other} cannot be told apart, at {times(ratio)}")
+        elif ratio.value > 1:
+            steps.append(f"{one} is slower than {other}, as she found, at {times(ratio)}")
+        else:
+            steps.append(f"{one} is faster than {other}, contrary to what she found, at {times(ratio)}")
     limited = any(each.limited_by_generator for each in series.values())
     caveat = " (The load generator was the limit, which hides small differences.)" * limited
-    return f"that order {verdict}: {'; '.join(steps)}.{caveat}"
+    return f"{'; '.join(steps)}.{caveat}"
 
 
 def _largest_burst(results: Results) -> Iterator[str]:

@@ -25,8 +25,9 @@ def table(results: Results) -> Table:
             rows.append([Cell(str(subject)), Cell(f"{users:,}"), *cores, calls, Cell(" and ".join(memory))])
     headers = ["Configuration", "Active users", *(f"Cores: {part}" for part in PARTS), "Calls to Keycloak a second"]
     note = (
-        f"Calculated. A user sends a request every {REQUEST_SECONDS} s, refreshes every {REFRESH_SECONDS:.0f} s and "
-        f"signs in every {LOGIN_SECONDS // 60} minutes. The second figure in a cell is with every cache missed."
+        f"These figures are calculated, not measured. Each user sends a request every {REQUEST_SECONDS} s, "
+        f"refreshes every {REFRESH_SECONDS:.0f} s and signs in every {LOGIN_SECONDS // 60} minutes. "
+        "The second figure in a cell applies if every request misses the caches."
     )
     return Table([*headers, "MiB for one gateway, and for one of each service"], rows, note)
 

@@ -30,9 +30,13 @@ app = typer.Typer(
     pretty_exceptions_enable=False,
 )
 
-Files = Annotated[list[Path], typer.Argument(help="Rule files, RestACL's JSON or, to check and decide, XACML.")]
+Files = Annotated[
+    list[Path], typer.Argument(help="Rule files or RestACL's JSON. `check` and `decide` also take XACML.")
+]
 Host = Annotated[str, typer.Option(help="The scheme and host for a RestACL domain that names none.")]
-ClosedWorld = Annotated[bool, typer.Option("--closed-world", help="A template covers only listed resources.")]
+ClosedWorld = Annotated[
+    bool, typer.Option("--closed-world", help="Let a path template match only the resources that are listed.")
+]
 
 
 def _show_version(wanted: bool) -> None:
@@ -52,7 +56,7 @@ def _options(
 
 @app.command()
 def check(files: Files, host: Host = "") -> None:
-    """Find mistakes, slips such as a ban that can never apply, and gaps in the requirements. Exits with 1 for any."""
+    """Find errors, likely mistakes and gaps in the requirements. Exits with 1 if there are any."""
     if xacml.among(files):
         xacml.check(files)
         return
@@ -81,14 +85,23 @@ def check(files: Files, host: Host = "") -> None:
 @app.command()
 def decide(
     files: Files,
-    method: Annotated[str, typer.Option("--method", "-X")] = "GET",
-    uri: Annotated[str | None, typer.Option("--uri", "--path", help="Such as /recipes/7.")] = None,
-    attribute: Annotated[
-        list[str] | None, typer.Option("--attribute", "-a", help="CATEGORY.NAME=VALUE; the value is JSON or text.")
+    method: Annotated[str, typer.Option("--method", "-X", help="The request's HTTP method.")] = "GET",
+    uri: Annotated[
+        str | None, typer.Option("--uri", "--path", help="The request's path or URI, such as /recipes/7.")
     ] = None,
-    request: Annotated[Path | None, typer.Option(help="A RestACL or XACML request, in place of the above.")] = None,
-    explain: Annotated[bool, typer.Option("--explain", help="Add which policy decided and what was missing.")] = False,
-    as_filter: Annotated[bool, typer.Option("--filter", help="Print a list's MongoDB query instead.")] = False,
+    attribute: Annotated[
+        list[str] | None,
+        typer.Option("--attribute", "-a", help="An attribute, such as subject.team=Cellar. The value is JSON or text."),
+    ] = None,
+    request: Annotated[
+        Path | None, typer.Option(help="A file with a RestACL or XACML request, in place of the options above.")
+    ] = None,
+    explain: Annotated[
+        bool, typer.Option("--explain", help="Also say which policy decided, and which attributes were missing.")
+    ] = False,
+    as_filter: Annotated[
+        bool, typer.Option("--filter", help="Print the MongoDB query for the permitted objects, not a decision.")
+    ] = False,
     host: Host = "",
     closed_world: ClosedWorld = False,
 ) -> None:
@@ -161,7 +174,7 @@ def test(
 @app.command()
 def rego(
     files: Files,
-    package: Annotated[str, typer.Option(help="The module's package.")] = "teapot.policy",
+    package: Annotated[str, typer.Option(help="The package name of the Rego module.")] = "teapot.policy",
     host: Host = "",
     closed_world: ClosedWorld = False,
 ) -> None:

@@ -28,17 +28,23 @@ class Format(StrEnum):
 
 def convert(
     files: Annotated[list[Path], typer.Argument(help="Rule files and RestACL's JSON, or XACML policies.")],
-    to: Annotated[Format, typer.Option(case_sensitive=False)],
+    to: Annotated[Format, typer.Option(case_sensitive=False, help="The format to convert to.")],
     out: Out = None,
     host: Annotated[str, typer.Option(help="The scheme and host for a RestACL domain that names none.")] = "",
-    closed_world: Annotated[bool, typer.Option("--closed-world", help="To XACML: only listed resources.")] = False,
+    closed_world: Annotated[
+        bool,
+        typer.Option("--closed-world", help="To XACML: let a path template match only the resources that are listed."),
+    ] = False,
     resource: Annotated[list[str] | None, typer.Option(help="From XACML: a path or template to cover.")] = None,
-    method: Annotated[list[str] | None, typer.Option(help="From XACML: a method to cover, beside HTTP's.")] = None,
+    method: Annotated[
+        list[str] | None, typer.Option(help="From XACML: a method to cover, besides the standard HTTP methods.")
+    ] = None,
     lists: Annotated[
-        list[str] | None, typer.Option("--list", help="From XACML: an attribute with several values, as subject.role.")
+        list[str] | None,
+        typer.Option("--list", help="From XACML: an attribute with several values, such as subject.role."),
     ] = None,
 ) -> None:
-    """Print the policies as XACML 3.0 or as RestACL's JSON. What the other format cannot say is refused."""
+    """Print the policies as XACML 3.0 or as RestACL's JSON. Fails if that format cannot express them."""
     from teapot_policy import Engine, xacml
 
     with reported():
@@ -58,14 +64,22 @@ def convert(
 def optimise(
     files: Annotated[list[Path], typer.Argument(help="XACML policies; other formats are converted first.")],
     out: Out = None,
-    rewrites: Annotated[bool, typer.Option(help="Split targets, hoist shared tests, use first-applicable.")] = True,
-    intervals: Annotated[bool, typer.Option(help="Group many siblings by ranges of their addresses.")] = True,
-    fan_out: Annotated[int, typer.Option(min=2, help="The most children of an interval.")] = 10,
+    rewrites: Annotated[
+        bool,
+        typer.Option(
+            help="Split targets, move shared tests up to the parent, and use first-applicable where it decides "
+            "the same."
+        ),
+    ] = True,
+    intervals: Annotated[
+        bool, typer.Option(help="Group sibling policies into ranges (intervals) of their addresses.")
+    ] = True,
+    fan_out: Annotated[int, typer.Option(min=2, help="How many children an interval may have.")] = 10,
     single: Annotated[
-        list[str] | None, typer.Option(help="An attribute that never has two values, as resource.resource-id.")
+        list[str] | None, typer.Option(help="An attribute that never has two values, such as resource.resource-id.")
     ] = None,
 ) -> None:
-    """Print XACML that decides the same with fewer comparisons."""
+    """Print XACML that makes the same decisions with fewer comparisons."""
     from teapot_policy import Engine, xacml
 
     with reported():

@@ -143,7 +143,9 @@ def _json(body: bytes) -> Any:
     except json.JSONDecodeError as error:
         raise _invalid(f"body: This is not JSON: {error}.") from None
     except ValueError:
-        raise _invalid("body: This is not JSON in UTF-8, or it holds an endless number.") from None
+        raise _invalid(
+            "body: This is not JSON in UTF-8, or it holds a number that is too long or not finite."
+        ) from None
     level = [document]
     for _ in range(MAX_BODY_DEPTH + 1):
         containers = (

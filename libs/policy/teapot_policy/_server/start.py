@@ -39,7 +39,9 @@ def serve(
             "must be the policies' scheme and host; the server's address is --listen", param_hint="--host"
         )
     if admit is None and not callers.is_loopback(address):
-        raise TeapotError(f"Anybody who reaches {listen} could ask. Give --key-file, or --issuer and --audience.")
+        raise TeapotError(
+            f"Anybody who reaches {listen} could ask for decisions. Give --key-file, or --issuer and --audience."
+        )
     _check_certificate(tls_certificate_file, tls_key_file)
 
     logs.configure("policy")

@@ -72,7 +72,9 @@ class Turn:
             async with asyncio.timeout(WAIT_SECONDS), self._turns.locks.setdefault(self._caller, asyncio.Lock()):
                 return await asyncio.wrap_future(self._turns.thread.submit(_run, work, MAX_CPU_SECONDS))
         except TimeoutError:
-            raise unavailable("overloaded", f"The request's turn did not come within {WAIT_SECONDS} seconds.") from None
+            raise unavailable(
+                "overloaded", f"The request waited behind others for over {WAIT_SECONDS} seconds."
+            ) from None
         except _OutOfTime:
             detail = f"The request needs over {MAX_CPU_SECONDS} seconds of CPU time. Split it, or shorten its lists."
             raise Problem(413, "too_much_work", detail) from None

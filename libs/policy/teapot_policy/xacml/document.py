@@ -12,6 +12,7 @@ from teapot_policy.source import decode
 from teapot_policy.xacml.model import NAMESPACE
 
 MAX_XML_BYTES = 32 * 1024 * 1024
+"""The size limit for a XACML file."""
 MAX_XML_DEPTH = 100
 MAX_ELEMENTS = 500_000
 SPACE = " \t\r\n"

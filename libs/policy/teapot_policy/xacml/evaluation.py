@@ -80,7 +80,7 @@ _NOT_APPLICABLE = _Outcome()
 
 
 def evaluate(policy: Policy, request: Request, now: datetime | None = None) -> Result:
-    """`now` is the current date and time for a request that does not give them."""
+    """Decide a XACML request. `now` is the current date and time, for a request that does not give them."""
     context = Context(request, now)
     try:
         found = context.node(policy)

@@ -38,7 +38,10 @@ _Entry: TypeAlias = tuple[Place, tuple[Reference, ...]]
 
 
 def to_xacml(engine: Engine) -> Policy:
-    """Providers stay behind: the other engine sees only the attributes in its request."""
+    """Convert an engine's policies into XACML.
+
+    Attribute providers are not exported, so the XACML engine sees only the attributes in its request.
+    """
     return _Export(engine).root()
 
 
@@ -79,7 +82,10 @@ class _Export:
         for place, references in self._entries:
             if REST in place.shape:
                 policy = next((each.slot.compiled.policy for each in references), None)
-                detail = f"the subtree {uri_of(place)} has no XACML form: a pattern would cover disputed spellings too"
+                detail = (
+                    f"the subtree {uri_of(place)} has no XACML form: "
+                    "a pattern would also cover paths that servers read in different ways"
+                )
                 raise PolicyError(detail, policy.position if policy else None)
         hosts = {place.host for place, _ in self._entries}
         self._host = hosts.pop() if len(hosts) == 1 else ""

@@ -35,7 +35,7 @@ def flatten(node: Node, translator: Translator, *, in_order: bool = True) -> lis
     if node.directives:
         first = node.directives[0]
         kind = "ObligationExpression" if first.obligatory else "AdviceExpression"
-        raise PolicyError(f"the {kind} {first.id} has no RestACL form, and is not dropped", first.position)
+        raise PolicyError(f"the {kind} {first.id} has no RestACL form, and cannot be left out", first.position)
     if isinstance(node, Rule):
         test = Test(True) if node.condition is None else Test(False, True) if node.condition == FAIL else None
         test = test or translator.test(node.condition or FAIL, node.position)

@@ -110,6 +110,8 @@ class Directive:
 
 @dataclass(frozen=True, slots=True)
 class Rule:
+    """A XACML Rule: an effect, with the target and the condition under which it applies."""
+
     id: str
     effect: Decision
     target: Target = ()
@@ -148,6 +150,7 @@ Request: TypeAlias = Mapping[Key, list[tuple[Any, str | None]]]
 
 
 def nodes_of(node: Node) -> Iterator[Node]:
+    """Yield this policy set, policy or rule, and then everything inside it."""
     yield node
     if isinstance(node, Policy):
         for child in node.children:

@@ -39,8 +39,11 @@ _FIRST = [(HOST.category, HOST.id), (PATH.category, PATH.id), RESOURCE_ID, (METH
 def optimise(
     policy: Policy, *, rewrites: bool = True, fan_out: int | None = FAN_OUT, single: Collection[str] = ()
 ) -> Policy:
-    """`fan_out` is for the interval grouping; None leaves it out. `single` names attributes, as `resource.resource-id`,
-    of which no request has two values, which lets rules change places. The host, path and method are taken to be so.
+    """Return a policy that makes the same decisions with fewer comparisons.
+
+    `fan_out` is how many children an interval may have, and None turns the grouping into intervals off. `single`
+    names attributes that never have two values in a request, such as `resource.resource-id`. Knowing this lets
+    rules be reordered. The host, the path and the method are always assumed to have one value.
     """
     if fan_out is not None and fan_out < 2:
         raise PolicyError(f"expected a fan-out of at least 2, found {fan_out}")

@@ -34,7 +34,9 @@ class _Spot(NamedTuple):
 def to_rules(
     policy: Policy, resources: Collection[str] = (), methods: Collection[str] = (), lists: Collection[str] = ()
 ) -> rest.Rules:
-    """The result covers the `resources` and `methods` given and those that the policy names, or with none every
+    """Convert a XACML policy into rules for an `Engine`.
+
+    The result covers the `resources` and `methods` given and those that the policy names, or with none every
     path; any other request is Undetermined.
     `lists` names attributes, as `subject.role`, that have several values.
     """

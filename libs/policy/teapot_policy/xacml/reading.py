@@ -58,6 +58,7 @@ def _unseen(element: Element) -> Iterator[PolicyError]:
 
 
 def read_request(data: str | bytes, name: str = "<request>") -> Request:
+    """Read a XACML 3.0 request from XML. `name` is the file name that error messages show."""
     root = read_xml(data, name, "Request")
     root.expect("ReturnPolicyIdList CombinedDecision", "RequestDefaults Attributes")
     request: dict[Key, list[tuple[Any, str | None]]] = {}

@@ -26,7 +26,10 @@ from teapot_policy.xacml.places import uri_of
 
 
 def write_restacl(*rules: Rules) -> str:
-    """One object that is both domain and repository. It is read back, so what comes out loads."""
+    """Return the rules as RestACL's JSON, in one object that is both domain and repository.
+
+    The text is read back before it is returned, so it is sure to load.
+    """
     compiled, entries = Engine(*rules)._snapshot()
     ranked = [each.policy for each in sorted(compiled, key=lambda each: each.rank) if each.policy]
     if any(policy.priority is None for policy in ranked):

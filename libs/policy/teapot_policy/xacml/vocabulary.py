@@ -51,8 +51,11 @@ def rest_name(category: str, name: str, kind: str = "string") -> tuple[str, str]
 
 
 def to_xacml_request(request: rest.Request, policy: Policy | None = None) -> Request:
-    """With a `policy`, values take the types that it asks for. Unless it is our own export, whose types are strict,
-    text is converted to them, and an id may be cut to the part after its last `:`.
+    """Convert an engine's request into a XACML request.
+
+    With a `policy`, values get the types that the policy asks for. Text is converted to those types, and an
+    attribute's id may be matched by the part after its last `:`. Neither is done for a policy from `to_xacml`,
+    whose types are strict.
     """
     if request.malformed:
         raise PolicyError(request.malformed)
@@ -122,7 +125,10 @@ def _typed(name: str, value: Any, wanted: set[str]) -> list[tuple[str, Any]]:
 
 
 def to_rest_request(request: Request, engine: Engine) -> rest.Request:
-    """The engine's policies tell which bags of one value are lists, and which names reach into objects."""
+    """Convert a XACML request into a request for `engine`.
+
+    The engine's policies determine which bags of one value are lists, and which names refer to nested attributes.
+    """
     request = {key._replace(id=key.id.removesuffix(f"#{key.type}")): bag for key, bag in request.items()}
     path = _single(request, (RESOURCE, PATH.id)) or _single(request, RESOURCE_ID)
     method = _single(request, (ACTION, METHOD.id)) or _single(request, ACTION_ID)

@@ -24,10 +24,12 @@ NOT_XML = re.compile("[\x00-\x08\x0b\x0c\x0e-\x1f\ud800-\udfff\ufffe\uffff]")
 
 
 def write_policy(policy: Policy) -> str:
+    """Return the policy as XACML 3.0 XML."""
     return _text(_Writer().policy(policy))
 
 
 def write_request(request: Request) -> str:
+    """Return the request as XACML 3.0 XML."""
     root = Element("Request", ReturnPolicyIdList="false", CombinedDecision="false")
     groups: dict[str, Element] = {}
     for (category, name, kind), values in request.items():
