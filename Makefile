@@ -38,7 +38,7 @@ test-release: .venv/dev ## Run the longest tests: other Pythons, whole restarts,
 
 test-long: test-slow test-release ## Run both
 
-lint: .venv/dev ## Check style, types and imports
+lint: .venv/dev .venv/docs ## Check style, types and imports
 	$(BIN)/ruff check
 	$(BIN)/ruff format --check
 	$(BIN)/mypy

@@ -1,6 +1,7 @@
 """The API page: the signature and the docstring of each name that docs/compatibility.md offers."""
 
 import ast
+import copy
 import importlib
 import re
 import subprocess
@@ -42,7 +43,9 @@ def _stub(found: Definition) -> str:
     body = doc
     if isinstance(node, ast.ClassDef):
         body = "\n".join(_stub(member) for name, member in definitions(node.body).items() if _is_public(name))
-    head = ast.unparse(type(node)(**vars(node) | {"body": []})).strip()
+    bare = copy.copy(node)
+    bare.body = []
+    head = ast.unparse(bare).strip()
     return f"{head}\n{textwrap.indent(body or '...', '    ')}"
 
 

@@ -34,7 +34,8 @@ def _toml_tables(model: Model, prefix: str) -> Iterator[str]:
 def services() -> Iterator[str]:
     yield "## Every service"
     yield from _variables(ServiceSettings, [*ServiceSettings.model_fields])
-    for title, model in {"Tea": Tea, "Milk": Milk, "The identity service": Identity}.items():
+    models: dict[str, Model] = {"Tea": Tea, "Milk": Milk, "The identity service": Identity}
+    for title, model in models.items():
         yield f"## {title}"
         # A service may repeat a shared field, to require it or to narrow it.
         own = [name for name in members(model) if name in model.model_fields]
