@@ -20,7 +20,9 @@ pytestmark = pytest.mark.slow
 @pytest.fixture(scope="module")
 def lab(system, admin):
     with ExitStack() as cleanup:
-        yield Lab(admin, Client(PAGE_CLIENT, system.redirect_uri), system.ca_file, cleanup)
+        lab = Lab(admin, Client(PAGE_CLIENT, system.redirect_uri), system.ca_file, cleanup)
+        lab.service_audiences = ("teapot-tea", "teapot-milk")
+        yield lab
 
 
 @pytest.fixture(scope="module", params=sorted(configurations().keys() - {"none"}))

@@ -198,13 +198,6 @@ class TestTheLatestRelease(OpensWhole):
     def stored(cls, tmp_path_factory):
         return write_with(release.LATEST, MONGODB, tmp_path_factory)
 
-    def test_the_folder_and_its_realm_gain_token_exchange(self, stored, today):
-        system = stored.system
-        system.add("token-exchange")
-        assert system.url("token-exchange").endswith(f":{system.site.state.port + 8}")
-        headers = system.credentials("token-exchange", "user")
-        assert call(system, "token-exchange", headers, "POST", "/api/cups", {"tea": "sencha", "milk": True})["milk"]
-
     def test_the_stores_users_keep_their_passwords_and_their_rights(self, stored, today):
         assert set(stored.users) == {"root", "tea", "milk", "identity"}
         assert is_within(stored.users, users(stored.system))
@@ -224,6 +217,14 @@ class TestTheLatestRelease(OpensWhole):
         with hub(stored.system, ROOT, stored.hub_port) as (owner, rescue, stranger):
             assert is_within(stored.home, {path: owner.get(path).json() for path in stored.home})
             assert [each.get(stored.camera).status_code for each in (rescue, stranger)] == [200, 403]
+
+    def test_the_folder_and_its_realm_gain_token_exchange(self, stored, today):
+        """Last, since it gives the services further databases."""
+        system = stored.system
+        system.add("token-exchange")
+        assert system.url("token-exchange").endswith(f":{system.site.state.port + 8}")
+        headers = system.credentials("token-exchange", "user")
+        assert call(system, "token-exchange", headers, "POST", "/api/cups", {"tea": "sencha", "milk": True})["milk"]
 
 
 @pytest.mark.release
