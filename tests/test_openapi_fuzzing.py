@@ -129,6 +129,7 @@ def test_milk(system, kitchen, administrator):
     assert {"GET /api/milk", "PUT /api/milk"} <= succeeded(seen)
 
 
+@pytest.mark.release
 def test_tea_with_books(system, kitchen, administrator, new_user):
     url, guest = system.url(STACK, "tea"), new_user("realm:tea_user")
     with system.http(base_url=url, headers=administrator()) as http:
@@ -174,6 +175,7 @@ def identity(system, tmp_path):
         own.remove()
 
 
+@pytest.mark.release
 def test_identity(identity):
     ids = {"user_id": identity.new_user()["id"], "identifier": identity.new_role()}
     # Each of these can end the administrator's login or lock out their password, so they come last, one by one.

@@ -68,6 +68,7 @@ def machine_token(url, client_id, scope):
     return bearer(httpx.post(url, data=form, trust_env=False).json()["access_token"])
 
 
+@pytest.mark.release
 def test_mock_oauth2_server(tmp_path, upstream):
     number = port()
     command = [programs.java().path, "-XX:TieredStopAtLevel=1", "-cp", f"{jars()}/*"]

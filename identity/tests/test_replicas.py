@@ -47,6 +47,7 @@ async def test_the_lock_is_taken_from_a_dead_holder_and_not_from_a_frozen_one(tm
             assert not await valkey.exists("lock")
 
 
+@pytest.mark.release
 def test_tokens_are_exchanged_and_keys_are_read_while_either_replica_is_down(system):
     uncached = {"gateway": {"token_exchange": {"cache_size": 0}}, "services": {"identity": {"exchange_cache_size": 0}}}
     with (

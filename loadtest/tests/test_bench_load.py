@@ -155,6 +155,7 @@ def test_a_planted_cost_of_five_percent_is_found(system):
 
 
 @pytest.mark.slow
+@pytest.mark.release
 def test_cold_internal_tokens_are_exchanged_for_each_request_and_each_hop(system):
     cold = Subject(configuration="internal-token", cache=False)
     jobs = [Job(scenario="saturation", users=1, count=10), Job(scenario="visit", users=1, count=10)]
@@ -168,6 +169,7 @@ def test_cold_internal_tokens_are_exchanged_for_each_request_and_each_hop(system
 
 
 @pytest.mark.slow
+@pytest.mark.release
 def test_a_run_outlasts_its_tokens(system, admin):
     targets = {Subject(configuration=name): Target(system.url(name)) for name in ("client", "resource-server")}
     jobs = [Job(scenario="login", users=1, count=2), Job(scenario="refresh", users=1, count=2)]
@@ -181,6 +183,7 @@ def test_a_run_outlasts_its_tokens(system, admin):
 
 @pytest.mark.slow
 @pytest.mark.parametrize(("scenario", "requests"), [("Steady", 21), ("Burst", 4)])
+@pytest.mark.release
 def test_plain_locust_with_two_workers(system, tmp_path, scenario, requests):
     def total(column):
         with (tmp_path / "run_stats.csv").open() as file:

@@ -51,6 +51,7 @@ def url(programs, system, new_client, serve, tmp_path):
     return f"http://localhost:{gateway}", token
 
 
+@pytest.mark.release
 def test_start_a_kernel_run_a_cell_save_upload_and_sign_out(url, page, five_megabytes, tmp_path):
     url, token = url
     sign_in(page, f"{url}/lab?token={token}")

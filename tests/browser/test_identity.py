@@ -150,6 +150,7 @@ def own_stack(system):
         yield "page-revocation"
 
 
+@pytest.mark.release
 def test_revoke_everything_asks_everyone_for_their_password_again(own_stack, visit):
     other = visit(own_stack).sign_in("user")
     office = visit(own_stack, "/identity/tokens").sign_in("tea-admin")

@@ -118,6 +118,7 @@ def test_a_device_with_the_engine_decides_for_itself(people, hub, start_device):
 
 
 @pytest.mark.slow
+@pytest.mark.release
 def test_the_story_and_the_measurement(system, hub, monkeypatch):
     monkeypatch.setenv("TEAPOT_DATA_DIR", str(system.folder.path))
     story = run(sys.executable, "-m", "smart_home.story", "--port", httpx.URL(hub).port, cwd=FOLDER)

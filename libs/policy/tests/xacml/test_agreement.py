@@ -24,7 +24,8 @@ from tests.support import random_policies as make
 from tests.support.xacml import PATHS, SUBJECT, random_request, random_tree, unambiguous
 
 pytestmark = pytest.mark.filterwarnings("ignore::teapot_policy.PolicyWarning")
-ENGINES = ["ours", pytest.param("AuthzForce", marks=[pytest.mark.slow, pytest.mark.xdist_group("authzforce")])]
+LONG = [pytest.mark.slow, pytest.mark.release, pytest.mark.xdist_group("authzforce")]
+ENGINES = ["ours", pytest.param("AuthzForce", marks=LONG)]
 LISTS = 3
 
 
