@@ -1,15 +1,17 @@
 """Real Chromium against the running system."""
 
+import asyncio
 import secrets
 import shutil
 import subprocess
 import sys
-from contextlib import ExitStack
+import warnings
+from contextlib import ExitStack, suppress
 from pathlib import Path
 from urllib.parse import quote
 
 import pytest
-from playwright.sync_api import expect, sync_playwright
+from playwright.sync_api import Error, expect, sync_playwright
 
 from gateway.tests.support.processes import Valkey
 from gateway.tests.support.site import client_site
@@ -38,6 +40,14 @@ def chromium():
         browser.close()
 
 
+def close(context):
+    """Chromium sometimes never confirms it, and `context.close()` has no time limit. The browser goes on working."""
+    try:
+        context._sync(asyncio.wait_for(context._impl_obj.close(reason=None), WAIT_MS / 1000))
+    except TimeoutError:
+        warnings.warn("Chromium did not close a browser context.", stacklevel=1)
+
+
 @pytest.fixture
 def visit(chromium, system):
     """`visit(stack, path)` opens the page in a browser of its own. An unexpected console error fails the test.
@@ -56,10 +66,12 @@ def visit(chromium, system):
 
     yield open_tab
     complaints = [complaint for tab in tabs for complaint in tab.complaints()]
-    for tab in tabs:  # a route still in flight would fail the next test
-        tab.page.unroute_all(behavior="ignoreErrors")
+    for tab in tabs:
+        tab.page.unroute_all(behavior="ignoreErrors")  # a route still in flight would fail the next test
+        with suppress(Error):  # Keycloak's sign-in form can reload itself, and would do so while it is being closed.
+            tab.page.goto("about:blank")
     for context in {tab.page.context for tab in tabs}:
-        context.close()
+        close(context)
     assert complaints == []
 
 
