@@ -63,7 +63,7 @@ else:
         return sorted({*globals(), *__all__})
 
 
-__version__ = "0.2.2"
+__version__ = "0.3.0"
 
 __all__ = [
     "DEFAULT_ALGORITHMS",

@@ -34,7 +34,7 @@ from teapot_policy.restacl import MAX_JSON_BYTES, read_request, read_restacl
 from teapot_policy.rule_file import MAX_SENTENCE_BYTES, find_gaps, find_shapeless, read_sentences
 from teapot_policy.situations import Situation, Situations, during, reads_situation
 
-__version__ = "0.2.2"
+__version__ = "0.3.0"
 
 # Their names in release 0.1. This library installs alone, so it cannot use the table in `teapot_runtime.aliases`.
 sys.modules[f"{__name__}.sentence"] = sentence = rule
