@@ -2,11 +2,7 @@
 
 import html
 import json
-import os
 import re
-import shutil
-import subprocess
-from pathlib import Path
 from types import SimpleNamespace
 
 import httpx
@@ -19,7 +15,7 @@ from gateway.tests.providers.driving import client_settings, cookies_of, seen_by
 from gateway.tests.providers.strict import key_file, new_key, public_jwk
 from gateway.tests.support.processes import Gateway, Server, port, secret_file
 from gateway.tests.support.site import PAGE
-from gateway.tests.test_second_provider import BIN, submit
+from gateway.tests.test_second_provider import BIN, install_provider, submit
 from teapot_guard import thumbprint
 from teapot_loadtest.signin import DEMO_PASSWORD, Browser
 from tests.support import wait_until
@@ -143,9 +139,7 @@ def test_keycloak_binds_a_session_from_before_the_switch(system, admin, valkey, 
 
 
 def test_oidc_provider_with_nonces_required(tmp_path):
-    shutil.copytree(Path(__file__).with_name("second_provider"), tmp_path, dirs_exist_ok=True)
-    install = [BIN / "npm", "install", "--silent", "--no-audit", "--no-fund", "--ignore-scripts", "--prefer-offline"]
-    subprocess.run(install, cwd=tmp_path, env=os.environ | {"PATH": f"{BIN}:{os.environ['PATH']}"}, check=True)
+    install_provider(tmp_path)
     (authority := trustme.CA()).cert_pem.write_to_path(tmp_path / "ca.pem")
     authority.issue_cert("localhost").private_key_and_cert_chain_pem.write_to_path(tmp_path / "server.pem")
 

@@ -22,13 +22,17 @@ SECRET = "a secret: with + odd % characters"
 BIN = Path(sys.executable).parent
 
 
-@pytest.fixture(scope="module")
-def provider(tmp_path_factory):
-    folder = tmp_path_factory.mktemp("second")
+def install_provider(folder):
     shutil.copytree(Path(__file__).with_name("second_provider"), folder, dirs_exist_ok=True)
     path = {"PATH": f"{BIN}{os.pathsep}{os.environ['PATH']}"}
     install = [BIN / "npm", "install", "--silent", "--no-audit", "--no-fund", "--ignore-scripts", "--prefer-offline"]
     subprocess.run(install, cwd=folder, env=os.environ | path, check=True)
+
+
+@pytest.fixture(scope="module")
+def provider(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("second")
+    install_provider(folder)
 
     authority = trustme.CA()
     authority.cert_pem.write_to_path(folder / "ca.pem")
