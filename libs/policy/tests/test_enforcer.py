@@ -201,7 +201,7 @@ def test_any_sequence_or_set_is_a_list_and_get_does_not_imply_head():
 
 def test_the_manuals_example():
     names = {}
-    exec(re.search(r"```python\n(.*?)```", (ROOT / "docs/policy-fastapi.md").read_text(), re.DOTALL)[1], names)
+    exec(re.search(r"```python\n(.*?)```", (ROOT / "docs/policy-services.md").read_text(), re.DOTALL)[1], names)
     with MockProvider.behind(names["guard"]) as provider:
         replies = [TestClient(names["app"]).get("/notes/7", headers=provider.headers(who)) for who in ("ada", "bob")]
     assert [reply.status_code for reply in replies] == [200, 403]

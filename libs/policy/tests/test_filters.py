@@ -26,7 +26,8 @@ from tests.support import random_policies as make
 
 pytestmark = pytest.mark.filterwarnings("ignore::teapot_policy.PolicyWarning")
 
-RULES, *PROGRAMS = re.findall(r"```(?:text|python)\n(.*?)```", (ROOT / "docs/policy-filters.md").read_text(), re.DOTALL)
+MANUAL = (ROOT / "docs/policy-services.md").read_text().partition("## Filtering lists\n")[2]
+RULES, *PROGRAMS = re.findall(r"```(?:text|python)\n(.*?)```", MANUAL, re.DOTALL)
 TOTAL = Field("total", "number")
 
 
