@@ -36,7 +36,6 @@ nav:
   - Try the demo:
       - docs/running.md
       - docs/compose.md
-      - docs/page.md
       - docs/kitchen.md
       - docs/books.md
       - docs/identity.md
@@ -57,7 +56,6 @@ nav:
       - docs/gateway.md
       - docs/route-rules.md
       - docs/sessions.md
-      - docs/token-exchange.md
       - docs/providers.md
       - docs/recipes.md
       - docs/oauth2-proxy.md
@@ -68,14 +66,13 @@ nav:
   - Write policies:
       - docs/policy-tutorial.md
       - docs/policy-reference.md
-      - docs/policy-fastapi.md
-      - docs/policy-filters.md
+      - docs/policy-services.md
       - docs/policy-configurations.md
       - docs/policy-server.md
       - docs/xacml.md
       - docs/policy-speed.md
   - Operate:
-      - docs/installing.md
+      - docs/compatibility.md
       - docs/kubernetes.md
       - docs/sizing.md
       - docs/observability.md
@@ -85,6 +82,5 @@ nav:
       - docs/service-settings.md
       - docs/api.md
       - docs/limits.md
-      - docs/compatibility.md
       - CHANGELOG.md
       - CONTRIBUTING.md

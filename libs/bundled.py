@@ -13,7 +13,7 @@ from importlib.util import find_spec
 from pathlib import Path
 
 _FOLDER = Path(__file__).parent
-_ADVICE = "Install all of Teapot's parts in this environment from one release (see docs/installing.md)."
+_ADVICE = "Install all of Teapot's parts in this environment from one release (see docs/compatibility.md)."
 
 
 def _version(init_file: Path) -> str:

@@ -9,7 +9,7 @@ for _part in ("teapot_gateway", "teapot_guard", "teapot_policy"):
     if not ((_spec := find_spec(_part)) and _spec.origin):
         raise ImportError(
             f"{_part} is missing, probably because it was uninstalled from this environment. "
-            "Install teapot again with --force-reinstall (see docs/installing.md)."
+            "Install teapot again with --force-reinstall (see docs/compatibility.md)."
         )
 
 aliases.install()

@@ -161,8 +161,8 @@ class RouteSettings(Table):
     """A [rate limit](route-rules.md#rate-limits) such as `"100/minute"`. The period can also be `second`, `hour` or
     `day`. Requests are counted for each subject, or for each address if the caller is not signed in."""
     exchange_for: Audience | None = None
-    """The gateway [exchanges the caller's token](token-exchange.md) at the provider for a token with this audience (RFC
-    8693). The upstream gets that token, and never the caller's own."""
+    """The gateway [exchanges the caller's token](route-rules.md#token-exchange) at the provider for a token with this
+    audience (RFC 8693). The upstream gets that token, and never the caller's own."""
     pass_id_token: bool = False
     """Send [the session's ID token](route-rules.md#passing-the-id-token) as `Authorization: Bearer`, in place of the
     access token."""

@@ -258,8 +258,8 @@ class ServiceSettings(ProcessSettings):
     identity: IdentitySettings | None = None
     """How the service reaches the [identity service](identity.md), for `internal-token`."""
     token_exchange: TokenExchangeSettings | None = None
-    """With these, the service [exchanges the caller's token](token-exchange.md) at the provider before it calls another
-    service (RFC 8693). Without them, it relays the token."""
+    """With these, the service [exchanges the caller's token](route-rules.md#token-exchange) at the provider before it
+    calls another service (RFC 8693). Without them, it relays the token."""
     policy: PolicySettings = PolicySettings()
     """The [policy rules](policy-configurations.md) of `policy` and `opa`."""
     opa: OPASettings | None = None
