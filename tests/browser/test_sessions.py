@@ -5,6 +5,7 @@ from urllib.parse import parse_qs, urlsplit
 import pytest
 from playwright.sync_api import expect
 
+from teapot_gateway.session._step_up import AT_ONCE_SECONDS
 from teapot_loadtest.signin import DEMO_PASSWORD
 
 SECURED = ["client", "resource-server"]
@@ -165,6 +166,7 @@ def test_a_step_up_challenge_is_followed_once_and_keeps_the_draft(visit, stack):
     tab.order("sencha")
     expect(tab.alert).to_contain_text("a stronger or a newer sign-in")
     assert asked == []
+    tab.page.wait_for_timeout(AT_ONCE_SECONDS * 1000)  # The gateway takes a quicker repeat for a loop.
     tab.button("Confirm who you are").click()
     confirm()
     expect(tab.card("The milk jug")).to_contain_text("a stronger or a newer sign-in")
