@@ -11,9 +11,13 @@ from tests.support.programs import needed
 EVERY = "--profile=*"
 
 
+def docker_compose():
+    return needed(shutil.which("docker-compose"), "docker-compose")
+
+
 def read_services(*names, checkout=ROOT, variables=None, pair=None):
     """The services that `docker compose up NAME...` starts. With EVERY, all of them."""
-    tool = needed(shutil.which("docker-compose"), "docker-compose")
+    tool = docker_compose()
     options, names = ([EVERY], []) if EVERY in names else ([], names)
     options += ["--file=docker-compose.yml", f"--file=compose/pairs/{pair}.yml"] if pair else []
     environment = {"PATH": os.environ["PATH"]} | (variables or {})

@@ -15,7 +15,7 @@ from teapot_cli._plan import plan, variables
 from teapot_cli._project import KITCHEN, read_project
 from teapot_cli.configuration import configuration, configurations
 from teapot_cli.errors import TeapotError
-from tests.compose.files import EVERY, read_services
+from tests.compose.files import EVERY, docker_compose, read_services
 from tests.helm.cluster import CHART, rendered
 from tests.support import ROOT, run
 
@@ -129,10 +129,11 @@ def test_compose_up_keeps_or_replaces_a_pair_and_the_switch_lists_what_runs(
     tmp_path, arguments, existing, listed, access, removes
 ):
     """Compose reads the files. In place of an engine, a script says that `client` runs."""
+    compose = shlex.quote(docker_compose())
     (tmp_path / "docker").write_text(f"""#!/bin/sh
         case "$*" in
-          *" up "*) echo "$*" > {tmp_path}/up; docker-compose --profile '*' config --format=json > {tmp_path}/model ;;
-          *" config") docker-compose --profile '*' config ;;
+          *" up "*) echo "$*" > {tmp_path}/up; {compose} --profile '*' config --format=json > {tmp_path}/model ;;
+          *" config") {compose} --profile '*' config ;;
           *" ps "*) echo client ;;
           *" port "*) echo 127.0.0.1:8181 ;;
           inspect*) echo {existing} ;;
