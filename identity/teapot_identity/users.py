@@ -11,6 +11,7 @@ from teapot_identity import password_rules
 from teapot_identity._audit_entries import MAX_LOOKUPS
 from teapot_identity.fields import State, duplicate, invalid
 from teapot_identity.keycloak import Json, Keycloak
+from teapot_identity.revocation import next_second
 from teapot_identity.user_bodies import NOT_AN_ADDRESS, SERVICE_ACCOUNT, NewPassword, NewUser, User
 from teapot_runtime.problems import Problem
 
@@ -149,6 +150,7 @@ class Users:
             await self.revoke(user)  # first, or a stolen session could enrol a device without the password
             # Nothing else is sent, so an administrator's change of this moment stays.
             await self._keycloak.call("PUT", f"/users/{user.id}", {"requiredActions": [*actions, _SET_UP_TOTP]})
+            await next_second()
 
     async def forget_totp(self, user: User) -> None:
         if user.totp_required:  # first, so that no moment has neither a second factor nor the duty to set one up

@@ -183,10 +183,10 @@ def test_who_deletes_a_required_device_sets_it_up_again_and_the_trail_says_so(id
     (device,) = (each["id"] for each in identity.keycloak.get(f"{path}/credentials") if each["type"] == "otp")
     visitor.begin(kc_action=f"delete_credential:{device}").submit(accept="")
 
+    time.sleep(1 - time.time() % 1)  # A revocation takes all of its second, which must not spoil the next sign-in.
     assert identity.trade(token).json()["code"] == "totp_required"
     assert identity.keycloak.get(f"{path}/sessions") == []
     assert identity.call("GET", path) == user
-    wait_until(lambda: time.time() > identity.keycloak.get(path)["notBefore"] + 1)
     identity.inside(visitor.begin().set_up_totp().token())
 
     assert [entry["action"] for entry in entries(identity, f"actor={name}&kind=change")] == [
