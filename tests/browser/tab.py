@@ -123,6 +123,11 @@ class Tab:
     def expect_signed_in(self, username):
         expect(self.card("Who you are").get_by_text(username, exact=True).first).to_be_visible()
         expect(self.button("Sign out")).to_be_visible()
+        return self.expect_loaded()
+
+    def expect_loaded(self):
+        """A read that is still on its way would meet whatever the test breaks or ends next."""
+        expect(self.page.get_by_role("progressbar")).to_have_count(0)
         return self
 
     def sign_out(self):
@@ -162,7 +167,7 @@ class Tab:
 
     def audit(self):
         """What axe finds, of any severity, and whether the page is wider than the window."""
-        expect(self.page.get_by_role("progressbar")).to_have_count(0)
+        self.expect_loaded()
         if not self.page.evaluate("'axe' in window"):
             self.page.evaluate(axe_source())
         found = self.page.evaluate("axe.run({resultTypes: ['violations'], preload: false}).then(r => r.violations)")

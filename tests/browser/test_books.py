@@ -53,7 +53,7 @@ def test_a_book_is_shared_and_its_controls_follow_the_role(visit, new_user, name
     expect(theirs.card("Organisations")).to_contain_text("needs the paid plan")
     theirs.button(f"Accept {name}").click()
     expect(theirs.card("People")).to_contain_text("privileged")
-    expect(theirs.page.get_by_role("progressbar")).to_have_count(0)
+    theirs.expect_loaded()
     expect(theirs.page.get_by_role("main").get_by_role("button")).to_have_text(["Leave"])
 
     owner.page.reload()

@@ -57,7 +57,7 @@ def test_access_through_a_team_is_named_and_followed(visit, people, group_name):
     tab.field(f"Role of {group_name} twin").select_option("guest")
     tab.button("Change the role").click()
     expect(heading).to_contain_text("your role: guest")
-    expect(tab.page.get_by_role("progressbar")).to_have_count(0)
+    tab.expect_loaded()
     expect(tab.page.get_by_role("main").get_by_role("button")).to_have_count(0)
 
 

@@ -99,7 +99,6 @@ def test_a_control_names_its_role_and_can_be_tried_anyway(visit, stack):
 def test_the_hints_agree_with_the_services(visit, api, stack):
     for user in ("guest", "client-admin") if stack == "resource-server" else ("privileged",):
         tab = visit(stack).sign_in(user)
-        expect(tab.page.get_by_role("progressbar")).to_have_count(0)
         for card, method, path, body in [
             ("Counts", "GET", "/api/admin", None),
             ("Order by name", "POST", "/api/cups", {"tea": "sencha", "milk": False}),
@@ -161,7 +160,7 @@ def test_bad_input_is_explained_and_loses_nothing(visit, api, jug, tea_name):
 def test_a_service_that_is_away_gives_a_plain_message_and_keeps_what_was_typed(visit, system):
     tab = visit("none")
     tab.provoke(502, 503, "ERR_INTERNET_DISCONNECTED")
-    expect(tab.card("The milk jug")).to_contain_text(" ml")
+    expect(tab.card("The milk jug")).to_contain_text(re.compile(r"\d ml"))
     system.stop("none/milk")
     try:
         assert tab.order("sencha", milk=True) == 503

@@ -162,7 +162,7 @@ def test_a_step_up_challenge_is_followed_once_and_keeps_the_draft(visit, stack):
     assert parse_qs(asked[0].query).items() >= {"acr_values": ["1 0"], "max_age": ["3600"]}.items()
 
     asked.clear()
-    expect(tab.card("The milk jug")).to_contain_text(" ml")  # Only the next page's read is to be refused.
+    tab.expect_signed_in("user")
     tab.page.route("**/api/milk", lambda route: route.fulfill(**refusal))
     tab.order("sencha")
     expect(tab.alert).to_contain_text("a stronger or a newer sign-in")
