@@ -56,7 +56,8 @@ def test_in_client_mode_no_token_reaches_a_script(visit):
 
     tab.page.route(re.compile(r"/(api/|auth/(me|config|logout$))"), read)
     tab.go("/").sign_in("user")
-    assert tab.order("sencha", milk=True) == 201
+    with tab.page.expect_response("**/api/milk"):  # The page reads the jug again, which must not meet the sign-out.
+        assert tab.order("sencha", milk=True) == 201
     readable.append(tab.storage())
     assert [cookie["httpOnly"] for cookie in tab.page.context.cookies(tab.url) if "teapot" in cookie["name"]]
     assert "teapot" not in tab.page.evaluate("document.cookie")
